@@ -1,0 +1,180 @@
+"""Read a data file into a pandas frame, choosing the reader by the file's name."""
+
+import bz2
+import gzip
+import lzma
+import os
+import zipfile
+from collections.abc import Callable, Sequence
+from inspect import signature
+from io import BytesIO
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from twoway_jax.data.binary_files import read_parquet, read_sas, read_sas_transport, read_spss, read_stata
+from twoway_jax.data.excel_files import read_xls, read_xlsx
+from twoway_jax.data.frames import as_frame
+from twoway_jax.data.r_files import read_r
+from twoway_jax.data.text_files import read_text
+from twoway_jax.errors import TwowayError, check_choice, listing, suggestion
+
+# Each reader takes the file's bytes, and as keywords the options that mean something for its format.
+_READERS: dict[str, Callable[..., pd.DataFrame]] = {
+    **dict.fromkeys(["csv", "tsv", "tab", "txt", "dat", "psv"], read_text),
+    "dta": read_stata,
+    **dict.fromkeys(["parquet", "pq"], read_parquet),
+    **dict.fromkeys(["xlsx", "xlsm"], read_xlsx),
+    "xls": read_xls,
+    **dict.fromkeys(["rds", "rda", "rdata"], read_r),
+    **dict.fromkeys(["sav", "zsav"], read_spss),
+    "sas7bdat": read_sas,
+    "xpt": read_sas_transport,
+}
+_ARCHIVES = ("gz", "bz2", "xz", "zip")
+
+
+def read(
+    path: str | os.PathLike[str],
+    *,
+    format: str | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    day_first: bool | None = None,
+    header_row: int | None = None,
+    missing: str | Sequence[str] | None = None,
+    text_columns: str | Sequence[str] | None = None,
+    sheet: str | int | None = None,
+    object_name: str | None = None,
+    value_labels: bool | None = None,
+) -> pd.DataFrame:
+    """Read a text, Excel, Stata, SPSS, SAS, Parquet or R file, compressed or not.
+
+    Options left at None are worked out from the file. Where the file does not settle one, or an option has no
+    meaning for the format, a `TwowayError` says so.
+
+    Args:
+        path: A local file.
+        format: The extension that the file should have, such as "csv" or "dta".
+        encoding: The text encoding. By default the byte-order mark's, then UTF-8, then cp1252.
+        separator: The character between cells; " " stands for any run of blanks.
+        decimal: The decimal mark, "." or ",".
+        day_first: Whether 01/02/2024 is the first of February.
+        header_row: The line or spreadsheet row that holds the column names, counted from 1.
+        missing: The words that mean a missing value, in place of "NA", "." and the like. Empty cells always do.
+        text_columns: Columns to keep as they are written, such as ids 1.1 and 1.10.
+        sheet: The sheet of a workbook, by name or by position counted from 1.
+        object_name: The data frame to take from an .rda file.
+        value_labels: True turns labelled Stata and SPSS columns into categoricals in the order of their codes.
+            By default they hold the codes.
+    """
+    options = {
+        "encoding": encoding,
+        "separator": separator,
+        "decimal": decimal,
+        "day_first": day_first,
+        "header_row": header_row,
+        "missing": [missing] if isinstance(missing, str) else missing,
+        "text_columns": [text_columns] if isinstance(text_columns, str) else text_columns,
+        "sheet": sheet,
+        "object_name": object_name,
+        "value_labels": value_labels,
+    }
+    given = {name: value for name, value in options.items() if value is not None}
+    _check_values(given)
+    if not isinstance(path, str | os.PathLike):
+        raise TwowayError(f"The path must be text or a Path, not {type(path).__name__}.")
+    if "://" in str(path):
+        raise TwowayError(f"{path} is an address, and only local files are read: download it first.")
+    file = Path(path).expanduser()
+    try:
+        return _read_file(file, format, given)
+    except TwowayError as error:
+        raise TwowayError(f"Cannot read {file}. {error}") from error.__cause__
+
+
+def _check_values(options: dict[str, Any]) -> None:
+    if options.get("decimal", ".") not in (".", ","):
+        raise TwowayError(f"decimal must be '.' or ',', not {options['decimal']!r}.")
+    for name in ("day_first", "value_labels"):
+        if not isinstance(options.get(name, False), bool):
+            raise TwowayError(f"{name} must be True or False, not {options[name]!r}.")
+    for name in ("missing", "text_columns"):
+        words = options.get(name, [])
+        if not isinstance(words, list | tuple | set) or not all(isinstance(word, str) for word in words):
+            raise TwowayError(f"{name} must be a list of strings, not {words!r}.")
+    row = options.get("header_row", 1)
+    if not isinstance(row, int) or row < 1:
+        raise TwowayError(f"header_row counts from 1, so it cannot be {row!r}.")
+    separator = options.get("separator", ",")
+    if not isinstance(separator, str) or len(separator.encode()) != 1 or separator in '"\r\n':
+        raise TwowayError(f"separator must be one character, such as ',', ';' or '\\t', not {separator!r}.")
+    try:
+        "a".encode(options.get("encoding", "utf-8"))
+    except (LookupError, TypeError):
+        raise TwowayError(f"Unknown encoding {options['encoding']!r}: try 'utf-8', 'cp1252' or 'utf-16'.") from None
+
+
+def _read_file(file: Path, format: str | None, options: dict[str, Any]) -> pd.DataFrame:
+    name, content = _unpack(file.name, _load(file))
+    if not content:
+        raise TwowayError("The file is empty.")
+    if format is None:
+        format = _extension(name) or "csv"
+        if format not in _READERS:
+            raise TwowayError(f"The extension .{format} is not known: set format= to one of {', '.join(_READERS)}.")
+    check_choice("format", format, _READERS)
+    reader = _READERS[format]
+    if unused := [option for option in options if option not in signature(reader).parameters]:
+        raise TwowayError(f"A .{format} file has no use for {listing(unused)}: leave it out.")
+    try:
+        frame = reader(content, **options)
+    except (TwowayError, MemoryError):
+        raise
+    except Exception as error:  # each library has its own exceptions for a damaged file
+        raise TwowayError(f"It is damaged, or not a .{format} file ({type(error).__name__}: {error}).") from error
+    if frame.empty:
+        raise TwowayError("It has no rows of data.")
+    return as_frame(frame)
+
+
+def _load(file: Path) -> bytes:
+    if file.is_dir():
+        raise TwowayError("It is a folder: name a file in it.")
+    try:
+        return file.read_bytes()
+    except FileNotFoundError:
+        neighbours = [other.name for other in file.parent.glob("*")]
+        raise TwowayError(f"The file does not exist.{suggestion(file.name, neighbours)}") from None
+    except OSError as error:
+        raise TwowayError(f"{error.strerror}.") from error
+
+
+def _extension(name: str) -> str:
+    return Path(name).suffix.lower().removeprefix(".")
+
+
+def _unpack(name: str, content: bytes) -> tuple[str, bytes]:
+    """Return the name and the bytes of the file inside a compressed one. R compresses without changing the name."""
+    inner_name = Path(name).stem if _extension(name) in _ARCHIVES else name
+    try:
+        if _extension(name) == "zip":
+            with zipfile.ZipFile(BytesIO(content)) as archive:
+                members = [item for item in archive.namelist() if not item.endswith("/") and "__MACOSX" not in item]
+                if len(members) == 1:
+                    return members[0], archive.read(members[0])
+        elif content.startswith(b"\x1f\x8b"):
+            return inner_name, gzip.decompress(content)
+        elif content.startswith(b"BZh") and content[4:10] == b"1AY&SY":
+            return inner_name, bz2.decompress(content)
+        elif content.startswith(b"\xfd7zXZ"):
+            return inner_name, lzma.decompress(content)
+        else:
+            return inner_name, content
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise TwowayError(f"The compressed file is damaged or cut short ({error}).") from error
+    raise TwowayError(f"The archive holds {len(members)} files ({listing(members)}): unpack it and name one.")

@@ -1,0 +1,143 @@
+"""Read CSV and similar text. pandas parses it, and the checks here cover what pandas would let pass in silence."""
+
+import re
+import warnings
+from collections.abc import Sequence
+from io import BytesIO, StringIO
+from itertools import filterfalse
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from twoway_jax.data.text_cells import MISSING_MARKS, decimal_marks_shown, distinct_cells
+from twoway_jax.data.text_columns import check_text_columns, name_columns, settle_columns
+from twoway_jax.data.text_layout import Layout, as_utf8, find_layout, split_lines
+from twoway_jax.errors import TwowayError
+
+_SCAN_BYTES = 1 << 18  # small enough to stay in the processor's cache
+# Zero-padded ids, and country codes, among which NA is not missing.
+_CODE = re.compile(r"^\s*(0[0-9]|(?!NA)[A-Z]{2}\s*$)", re.MULTILINE)
+
+
+def read_text(
+    content: bytes,
+    *,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    day_first: bool | None = None,
+    header_row: int | None = None,
+    missing: Sequence[str] | None = None,
+    text_columns: Sequence[str] = (),
+) -> pd.DataFrame:
+    content = as_utf8(content, encoding)
+    layout = find_layout(content, separator, header_row)
+    check_text_columns(text_columns, layout.names)
+    body = content.split(b"\n", layout.header_lines)[layout.header_lines :]
+    if not body or not body[0] or body[0].isspace():
+        raise TwowayError("It has no rows of data below the column names.")
+    # Semicolons are what spreadsheets write where the comma is the decimal mark, so there the point is no default.
+    usual_decimal = None if layout.separator == ";" else "."
+    shown = _marks_shown(layout)
+    parse_decimal = decimal or (min(shown) if len(shown) == 1 else None if shown else usual_decimal)
+    table = _parse_table(body[0], layout, parse_decimal, missing, text_columns)
+    return settle_columns(table, decimal, day_first, missing, text_columns, usual_decimal, shown)
+
+
+def _marks_shown(layout: Layout) -> set[str]:
+    """Return the decimal marks that the first rows prove."""
+    marked = [cells for cells in layout.sample if re.search("[.,][0-9]", " ".join(cells))]
+    return {mark for cells in marked for mark in decimal_marks_shown(distinct_cells(pd.Series(cells)))}
+
+
+def _parse_table(
+    body: bytes, layout: Layout, decimal: str | None, missing: Sequence[str] | None, text_columns: Sequence[str]
+) -> pd.DataFrame:
+    """Return the table with plain numbers parsed, and every column that needs a closer look as text."""
+    as_text = {position for position, name in enumerate(layout.names) if name in text_columns}
+    as_text |= {position for position, cells in enumerate(layout.sample) if _CODE.search("\n".join(cells))}
+    if decimal is None or decimal == layout.separator:
+        as_text = set(range(len(layout.names)))
+    marks = [*(MISSING_MARKS if missing is None else missing), ""]
+    numbers = {position: marks for position in range(len(layout.names)) if position not in as_text}
+    try:
+        table = _parse(
+            body,
+            layout,
+            dtype=dict.fromkeys(as_text, object),
+            na_values=numbers | {position: [""] for position in as_text},
+            decimal=decimal if numbers else ".",
+        )
+    except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
+        _check_widths(body, layout)
+        raise TwowayError(f"A quotation mark is never closed, or the rows are uneven ({str(error).strip()})") from error
+    if body.count(layout.separator.encode()) != len(table) * (len(layout.names) - 1) or _may_hide_cells(body, table):
+        _check_widths(body, layout)
+    padded = _has_padded_number(body, layout.separator)
+    if again := [position for position in numbers if _may_be_altered(table[position], padded)]:
+        table[again] = _parse(body, layout, dtype=object, na_values=[""], usecols=again)
+    return name_columns(table, layout.names)
+
+
+def _parse(body: bytes, layout: Layout, **options: Any) -> pd.DataFrame:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # such columns are read again as text
+        warnings.simplefilter("error", pd.errors.ParserWarning)  # pandas would cut long rows short
+        return pd.read_csv(
+            BytesIO(body),
+            sep=r"\s+" if layout.separator == " " else layout.separator,
+            header=None,
+            names=range(len(layout.names)),
+            index_col=False,
+            skipinitialspace=True,
+            keep_default_na=False,
+            **options,
+        )
+
+
+def _may_hide_cells(body: bytes, table: pd.DataFrame) -> bool:
+    """Whether quoted separators could make up for those that a short row lacks."""
+    return b'"' in body and bool(table.iloc[:, -1].isna().any())
+
+
+def _check_widths(body: bytes, layout: Layout) -> None:
+    """Refuse rows with more or fewer cells than the header: their values may stand in the wrong columns."""
+    text = body.decode()
+    if layout.separator == " ":
+        text = re.sub(r" +$", "", text.replace("\t", " "), flags=re.MULTILINE)
+    blank = re.compile(rf"^[ \t{re.escape(layout.separator)}]+$", re.MULTILINE)
+    reader = split_lines(StringIO(blank.sub("", text)), layout.separator)
+    expected = len(layout.names)
+    # A header that ends with a separator does not oblige the rows to.
+    allowed = {0, expected, expected - (layout.names[-1] == "")}
+    width = next(filterfalse(allowed.__contains__, map(len, reader)), None)
+    if width is not None:
+        raise TwowayError(
+            f"Line {layout.header_lines + reader.line_num} has {width} cell{'s' * (width != 1)}, but the header in "
+            f"line {layout.header_lines} has {expected}. Mend or delete that line (a cell with {layout.separator!r} "
+            "in it needs quotes), or set separator= or header_row=."
+        )
+
+
+def _has_padded_number(body: bytes, separator: str) -> bool:
+    """Whether any cell begins with a zero and another digit, as 007 does."""
+    codes = np.frombuffer(body, dtype=np.uint8)
+    for start in range(0, len(codes), _SCAN_BYTES):
+        block = codes[start : start + _SCAN_BYTES + 2]
+        before, first, second = block[:-2], block[1:-1], block[2:]
+        starts_cell = (before <= ord('"')) | (before == ord(separator))
+        if (starts_cell & (first == ord("0")) & (second - ord("0") < 10)).any():
+            return True
+    return False
+
+
+def _may_be_altered(column: pd.Series, padded: bool) -> bool:
+    """Whether pandas may have changed what was written: ids that lost zeros or digits, or text of mixed types."""
+    if column.dtype.kind in "iu":
+        return padded
+    if column.dtype.kind == "f":
+        values = column.to_numpy()
+        whole = not (values - np.floor(np.where(np.isinf(values), 0, values)) > 0).any()
+        return bool((np.abs(values) >= 2**53).any()) or (padded and whole)
+    return column.dtype == object and pd.api.types.infer_dtype(column, skipna=True) not in ("string", "boolean")

@@ -1,0 +1,142 @@
+"""Work out a text table's encoding, separator and header from its first lines."""
+
+import codecs
+import csv
+import re
+from collections import Counter
+from dataclasses import dataclass
+from io import StringIO
+from typing import Any
+
+from twoway_jax.errors import TwowayError
+
+HEAD_ROWS = 200
+_SEPARATORS = ("\t", ";", "|", ",")
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it begins with
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_NUMBER = re.compile(r"[-+]?[0-9.,]*[0-9]([eE][-+]?[0-9]+)?")
+
+
+@dataclass(frozen=True)
+class Layout:
+    separator: str
+    names: list[str]  # "" for a column without a name
+    header_lines: int  # the lines up to the end of the header
+    sample: list[tuple[str, ...]]  # the first cells of each column
+
+
+def as_utf8(content: bytes, encoding: str | None) -> bytes:
+    """Return the text as UTF-8 without a byte-order mark, with line feeds."""
+    if encoding is not None or not content.isascii() or b"\0" in content[:4]:
+        content = _decode(content, encoding).lstrip("\ufeff").encode()
+    content = content.rstrip(b"\0\x1a")  # padding, and the end-of-file mark of DOS
+    if b"\0" in content:
+        raise TwowayError("It is not text. Set format= if its extension is wrong, or encoding= if it is UTF-16.")
+    if b"\r" in content:
+        content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return content
+
+
+def _decode(content: bytes, encoding: str | None) -> str:
+    known = encoding or next((name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
+    if known is None and content[:4].count(0) == 2 and content[0:3:2].count(0) != 1:
+        known = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    for candidate in [known] if known else ["utf-8", "cp1252"]:
+        try:
+            return content.decode(candidate)
+        except UnicodeDecodeError as error:
+            line = content.count(b"\n", 0, error.start) + 1
+    raise TwowayError(f"Line {line} is not {known or 'UTF-8 or cp1252'} text: set encoding= to the file's encoding.")
+
+
+def split_lines(lines: StringIO, separator: str) -> Any:
+    """Return a reader that splits the lines as pandas does."""
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+
+
+def find_layout(content: bytes, separator: str | None, header_row: int | None) -> Layout:
+    above = header_row - 1 if header_row else 0
+    lines = re.match(rb"(?:[^\n]*\n?){0,%d}" % (above + HEAD_ROWS), content)
+    head = StringIO(lines.group().decode() if lines else "").readlines()[above:]
+    if head and (declared := re.fullmatch(r'"?sep=(.)"?\n', head[0])):  # Excel's way to name the separator
+        separator, head[0] = separator or declared[1], "\n"
+    if not "".join(head).strip():
+        raise TwowayError(f"It has nothing from line {header_row} on." if header_row else "The file is empty.")
+    separator = separator or _find_separator(head)
+    rows, ends = _split(head, separator)
+    header = 0 if header_row else find_header(rows)
+    names = [cell.strip() for cell in rows[header]]
+    sample = [row for row in rows[header + 1 :] if _filled(row)]
+    if sample and all(len(row) == len(names) + 1 for row in sample):
+        if not any(row[-1].strip() for row in sample):
+            names = [*names, ""]  # every row but the header ends with a separator
+        elif head[ends[header] - 1].startswith('"') and "".join(head[ends[header] :]).startswith('"'):
+            names = ["", *names]  # R's write.table quotes the row names and gives them no heading
+    columns = zip(*(row for row in sample if len(row) == len(names)), strict=True)
+    return Layout(separator, names, above + ends[header], list(columns))
+
+
+def _split(lines: list[str], separator: str) -> tuple[list[list[str]], list[int]]:
+    """Return the rows, and the line on which each ends."""
+    if separator == " ":
+        lines = [line.replace("\t", " ").strip() + "\n" for line in lines]
+    reader = split_lines(StringIO("".join(lines)), separator)
+    numbered = [(row, reader.line_num) for row in reader]
+    return [row for row, _ in numbered], [end for _, end in numbered]
+
+
+def _filled(row: list[str]) -> int:
+    return sum(bool(cell.strip()) for cell in row)
+
+
+def _find_separator(head: list[str]) -> str:
+    """Choose the separator that splits the most lines alike. Decimal commas lose, since the header has none."""
+    scores = {separator: _agreement(head, separator) for separator in _SEPARATORS}
+    best = max(scores, key=scores.__getitem__)
+    lines = sum(bool(line.strip()) for line in head)
+    if scores[best][0] > lines / 2 or scores[best] >= _agreement(head, " "):
+        tied = [separator for separator in scores if scores[separator] == scores[best]]
+        if len(tied) > 1 and scores[best][0] > 1:
+            raise TwowayError(f"Its cells may be separated by {tied[0]!r} or by {tied[1]!r}: set separator=.")
+        return best
+    return " "
+
+
+def _agreement(head: list[str], separator: str) -> tuple[int, int]:
+    """Return the number of lines with the usual number of cells, and that number; nothing if no header fits."""
+    rows = _split(head, separator)[0]
+    widths = Counter(len(row) for row in rows if len(row) > 1)
+    if not widths:
+        return 0, 0
+    width, lines = widths.most_common(1)[0]
+    has_header = any(len(row) >= max(2, width - 1) and _is_names(row) for row in rows)
+    return (lines, width) if has_header or separator != "," else (1, 0)
+
+
+def _is_names(row: list[str]) -> bool:
+    return _filled(row) > 0 and not any(_NUMBER.fullmatch(cell.strip()) for cell in row)
+
+
+def find_header(rows: list[list[str]]) -> int:
+    """Return the position of the row of column names, below any title and blank rows."""
+    filled = {position: _filled(row) for position, row in enumerate(rows) if _filled(row)}
+    if not filled:
+        raise TwowayError("It has no rows of data.")
+    usual = Counter(filled.values()).most_common(1)[0][0]
+    wide = [position for position, count in filled.items() if count > usual / 2 and count >= min(2, usual)]
+    # Of the rows of words above the data, the fullest: a title with a comma or two has fewer cells.
+    leading = next((index for index, position in enumerate(wide) if not _is_names(rows[position])), 1)
+    if leading:
+        return max(wide[:leading], key=filled.__getitem__)
+    named = [position for position in wide[:10] if _is_names(rows[position]) and filled[position] >= usual]
+    if named and all(filled[position] < usual for position in wide if position < named[0]):
+        return named[0]
+    raise TwowayError(
+        f"Line {wide[0] + 1} ({', '.join(rows[wide[0]][:5])}) has numbers where the column names should be. "
+        "Add a line of names, or set header_row= to the line that holds them."
+    )
