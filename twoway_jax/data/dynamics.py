@@ -1,0 +1,130 @@
+"""Finding the columns that hold, or are built from, an earlier outcome without saying so in the formula.
+
+A match counts only if chance is unlikely to give it: its rows must carry enough surprise, the negative log of the
+chance that a shuffled column matches as well.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from twoway_jax.data.panel_index import PanelIndex
+from twoway_jax.data.variables import Values, is_missing, take
+
+_LONGEST_LAG = 12
+_TRIAL_SIZES = (300, 10_000)  # nearly every column fails on the first few rows
+_SURPRISE = {"equal": 6.0, "function": 12.0, "monotone": 20.0}
+_TOLERANCE = 1e-6  # a lag may have been stored in single precision
+
+
+class Recognised(NamedTuple):
+    order: int
+    exact: bool  # the lag itself, and not a function of it
+
+    def note(self, column: str, outcome: str) -> str:
+        lag = f"lag({outcome})" if self.order == 1 else f"lag({outcome}, {self.order})"
+        return f"{column} {'equals' if self.exact else 'is a function of'} {lag}, so the model is treated as dynamic."
+
+
+class Pairs(NamedTuple):
+    """A column beside the earlier outcome, in the rows where both are seen."""
+
+    column: Values
+    earlier: Values
+    rows: np.ndarray
+
+
+@dataclass(frozen=True)
+class History:
+    """The outcome in every row of a frame, including the rows that serve only as lags."""
+
+    outcome: Values
+    index: PanelIndex
+
+    def pairs(self, column: Values, order: int, rows: np.ndarray | None = None) -> Pairs:
+        earlier = take(self.outcome, self.index.earlier(order, rows))
+        column = column if rows is None else column[rows]
+        seen = np.flatnonzero(~is_missing(earlier) & ~is_missing(column))
+        return Pairs(column[seen], earlier[seen], seen if rows is None else rows[seen])
+
+
+def recognise_lags(
+    history: History, table: Mapping[str, Values], names: Iterable[str], numeric: bool
+) -> dict[str, Recognised]:
+    """Those of the named columns that come from an earlier outcome. `numeric`: the outcome is a count or real."""
+    index = history.index
+    if index.times is None:
+        return {}
+    size = len(index.unit)
+    trials = [np.sort(np.random.default_rng(0).integers(size, size=n)) for n in _TRIAL_SIZES if 4 * n < size]
+
+    def survivor(column: Values, order: int, holds: Callable[[Pairs], bool]) -> Pairs | None:
+        for rows in [*trials, None]:
+            if not holds(pairs := history.pairs(column, order, rows)):
+                return None
+        return pairs
+
+    def recognise(column: Values) -> Recognised | None:
+        for order in range(1, min(_LONGEST_LAG, len(index.period_labels) - 1) + 1):
+            pairs = survivor(column, order, _equal)
+            if pairs and _surprise(pairs.column).sum() > _SURPRISE["equal"]:
+                return Recognised(order, exact=True)
+        pairs = survivor(column, 1, _single_valued)
+        if pairs and not _set_by_ids(pairs, index) and _surprise_of_repeats(pairs) > _SURPRISE["function"]:
+            return Recognised(1, exact=False)
+        # A real outcome has no repeats to confirm a function, but its logs and thresholds keep its order.
+        pairs = survivor(column, 1, _monotone) if numeric and pairs else None
+        if pairs and not _set_by_ids(pairs, index) and _surprise(pairs.column).sum() > _SURPRISE["monotone"]:
+            return Recognised(1, exact=False)
+        return None
+
+    return {name: found for name in names if (found := recognise(table[name]))}
+
+
+def _numbers(values: Values) -> np.ndarray:
+    return values if isinstance(values, np.ndarray) else values.codes.astype(float)
+
+
+def _equal(pairs: Pairs) -> bool:
+    first, second = np.asarray(pairs.column), np.asarray(pairs.earlier)
+    if first.dtype.kind in "fi" and second.dtype.kind in "fi":
+        return bool((np.abs(first - second) <= _TOLERANCE * np.abs(second)).all()) and _spread_matches(first, second)
+    return np.array_equal(first.astype(object), second.astype(object))
+
+
+def _spread_matches(first: np.ndarray, second: np.ndarray) -> bool:
+    """Two unrelated columns with a huge mean are equal to a relative tolerance, but not next to their spread."""
+    return not len(first) or np.ptp(second) == 0 or bool(np.abs(first - second).max() <= 1e-3 * np.ptp(second))
+
+
+def _constant_within(values: np.ndarray, groups: np.ndarray) -> bool:
+    one_each = np.empty(groups.max(initial=0) + 1)
+    one_each[groups] = values
+    return np.array_equal(one_each[groups], values)
+
+
+def _single_valued(pairs: Pairs) -> bool:
+    return _constant_within(_numbers(pairs.column), pd.factorize(_numbers(pairs.earlier))[0])
+
+
+def _monotone(pairs: Pairs) -> bool:
+    steps = np.diff(_numbers(pairs.column)[np.argsort(_numbers(pairs.earlier))])
+    return bool((steps >= 0).all() or (steps <= 0).all())
+
+
+def _set_by_ids(pairs: Pairs, index: PanelIndex) -> bool:
+    """A trait of units or of periods can follow the outcome's level without being built from it."""
+    return any(_constant_within(_numbers(pairs.column), ids[pairs.rows]) for ids in (index.unit, index.period))
+
+
+def _surprise(values: Values) -> np.ndarray:
+    codes = pd.factorize(_numbers(values))[0]
+    return -np.log(np.bincount(codes)[codes] / max(len(codes), 1))
+
+
+def _surprise_of_repeats(pairs: Pairs) -> float:
+    """The first row with each earlier outcome defines the function; only the others can confirm it."""
+    return float(_surprise(pairs.column)[pd.Index(_numbers(pairs.earlier)).duplicated()].sum())

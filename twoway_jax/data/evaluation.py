@@ -1,0 +1,180 @@
+"""The values of an expression on complete rows. An array of length one stands for the same value in each row."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from twoway_jax.data.expressions import Call, Constant, Functions, Node, Variable, variables_in
+from twoway_jax.data.functions import COMPARISONS, CONTRASTS, FITTED, LOGIC, ROUNDING, SMOOTH
+from twoway_jax.data.variables import Values, as_factor, levels_of, plain
+from twoway_jax.errors import TwowayError, listing, suggestion
+
+Basis = dict[str, np.ndarray]  # the columns of a spline or a polynomial
+
+
+@dataclass(frozen=True)
+class Evaluator:
+    known: Mapping[Node, Values]  # each variable, and any expression that is held at other values than its own
+    rows: np.ndarray  # positions in the frame, for messages
+    functions: Functions
+    states: dict[Call, dict[str, Any]] = field(default_factory=dict)  # knots, means: set by the first evaluation
+    strict: bool = True  # a result that is not finite is an error
+
+    def holding(self, values: Mapping[Node, Values]) -> "Evaluator":
+        return replace(self, known={**self.known, **values})
+
+    def value(self, node: Node) -> Any:
+        """Numbers, a Categorical, a Basis, or a constant."""
+        if isinstance(node, Constant):
+            return node.value
+        if node in self.known or isinstance(node, Variable):
+            return self.known[node]
+        with np.errstate(all="ignore"):
+            result = self._call(node)
+        if self.strict:
+            self.check_finite(result, node, node.text)
+        return result
+
+    def numbers(self, node: Node) -> np.ndarray:
+        value = self.value(node)
+        if isinstance(value, np.ndarray):
+            return value
+        if isinstance(value, int | float) and abs(value) < 1e308:
+            return np.array([value], dtype=float)
+        if isinstance(value, pd.Categorical):
+            raise TwowayError(f"{node.text!r} must hold numbers here, but holds labels: {listing(value.categories)}.")
+        raise TwowayError(f"{node.text[:200]!r} must be one column of finite numbers here.")
+
+    def check_finite(self, result: Any, node: Node, what: str) -> None:
+        for column in result.values() if isinstance(result, dict) else [result]:
+            if isinstance(column, np.ndarray) and not np.isfinite(column).all():
+                bad = np.flatnonzero(~np.isfinite(column))
+                held = [(variable, self.known[variable]) for variable in variables_in(node)]
+                causes = [f"{v.name} is {plain(values[min(bad[0], len(values) - 1)])}" for v, values in held]
+                raise TwowayError(
+                    f"{what} is {'undefined' if np.isnan(column[bad[0]]) else 'infinite'} in row "
+                    f"{self.rows[bad[0]] + 1}{f', where {listing(causes)}' if causes else ''}"
+                    f"{f' (and in {len(bad) - 1:,} more)' if len(bad) > 1 else ''}. "
+                    "Change the expression, or leave such rows out."
+                )
+
+    def _call(self, call: Call) -> Any:
+        name = call.function
+        if call.supplied:
+            return self._supplied(call)
+        if name in FITTED:
+            return self.fitted(call, self.numbers(call.args[0]))
+        if name == "C":
+            return as_factor(self.column(call.args[0]))
+        if name in CONTRASTS:
+            raise TwowayError(f"{call.text!r} belongs inside C(), as in C(x, {call.text}).")
+        if name in COMPARISONS or name == "in":
+            return self._compare(call).astype(float)
+        args = [self.numbers(arg) for arg in call.args]
+        if name in SMOOTH:
+            return SMOOTH[name].value(*args)
+        return (LOGIC | ROUNDING)[name](*args).astype(float)
+
+    def column(self, node: Node) -> Values:
+        value = self.value(node)
+        return value if isinstance(value, pd.Categorical) else self.numbers(node)
+
+    def _compare(self, call: Call) -> np.ndarray:
+        name, (left, right) = call.function, call.args
+        if isinstance(left, Constant) and name != "in":
+            left, right, name = right, left, name.translate(str.maketrans("<>", "><"))
+        values = self.column(left)
+        if isinstance(right, Constant):
+            if isinstance(right.value, tuple) != (name == "in"):
+                raise TwowayError(f"In {call.text!r}, a list goes with 'in': x in [1, 2].")
+            wanted = [self._label(call, values, item) for item in (right.value if name == "in" else [right.value])]
+            if name == "in":
+                return pd.Series(values).isin(wanted).to_numpy()
+            other: Any = wanted[0]
+        elif name == "in":
+            raise TwowayError(f"In {call.text!r}, 'in' needs a list: x in [1, 2].")
+        else:
+            other = self.column(right)
+            if isinstance(values, pd.Categorical) != isinstance(other, pd.Categorical):
+                raise TwowayError(f"{call.text!r} compares labels with numbers.")
+            if name in ("==", "!="):
+                values, other = np.asarray(values), np.asarray(other)
+        try:
+            return np.asarray(COMPARISONS[name](values, other))
+        except (TypeError, OverflowError):
+            raise TwowayError(f"{call.text!r} needs numbers, or the levels of an ordered categorical.") from None
+
+    def _label(self, call: Call, values: Values, item: object) -> object:
+        """The constant in a comparison. A mistyped one would silently give a column of zeros."""
+        if isinstance(values, np.ndarray):
+            number = {"yes": 1, "true": 1, "no": 0, "false": 0}.get(item.lower()) if isinstance(item, str) else item
+            if not isinstance(number, int | float):
+                raise TwowayError(f"{call.text!r} compares numbers with {item!r}.")
+            return number
+        levels = levels_of(values)
+        if item not in levels:
+            raise TwowayError(f"In {call.text!r}, {item!r} is not among {listing(levels)}.{suggestion(item, levels)}")
+        return item
+
+    def fitted(self, call: Call, x: np.ndarray, extend: bool = False) -> np.ndarray | Basis:
+        """A spline, polynomial or scaling at x. `extend` carries a spline past the bounds where it would raise."""
+        from formulaic import transforms
+
+        options = {name: self.value(node) for name, node in call.options}
+        if extend and call.function in ("bs", "cr", "cc") and options.get("extrapolation", "raise") == "raise":
+            options["extrapolation"] = "extend"
+        transform = getattr(transforms, FITTED[call.function])
+        try:
+            result = transform(x, *map(self.value, call.args[1:]), **options, _state=self.states.setdefault(call, {}))
+        except Exception as error:
+            raise TwowayError(f"Cannot compute {call.text}: {error}") from error
+        result = getattr(result, "__wrapped__", result)
+        if isinstance(result, dict):
+            return {str(name): np.asarray(column, dtype=float) for name, column in result.items()}
+        return result if result.ndim == 1 else {str(j + 1): column for j, column in enumerate(result.T)}
+
+    def _supplied(self, call: Call) -> Values | Basis:
+        values = [self.value(child) for child in call.children]
+        result = self.apply(call, values)
+        if call not in self.states:
+            self.states[call] = {}
+            self._check_row_by_row(call, values, result)
+        return result
+
+    def apply(self, call: Call, values: list[Any]) -> Values | Basis:
+        """Call a user's function, with each column as a Series."""
+        size = max((len(value) for value in values if isinstance(value, Values)), default=1)
+        given = [pd.Series(v.repeat(size // len(v))) if isinstance(v, Values) else v for v in values]
+        options = dict(zip((name for name, _ in call.options), given[len(call.args) :], strict=True))
+        try:
+            result = self.functions[call.function](*given[: len(call.args)], **options)
+        except Exception as error:
+            raise TwowayError(f"{call.text} failed with {type(error).__name__}: {error}") from error
+        if np.ndim(result) not in (1, 2) or len(result) != size:
+            raise TwowayError(f"{call.text} must return one value, or one row of values, for each row of the data.")
+        if np.ndim(result) == 2:
+            return {str(name): column.to_numpy(dtype=float) for name, column in pd.DataFrame(result).items()}
+        series = pd.Series(result)
+        if pd.api.types.is_numeric_dtype(series):
+            return series.to_numpy(dtype=float, na_value=np.nan)
+        self.check_finite(np.where(series.isna(), np.nan, 0.0), call, call.text)
+        return pd.Categorical(series)
+
+    def _check_row_by_row(self, call: Call, values: list[Any], result: Values | Basis) -> None:
+        """Lags, partial effects and predictions all apply the function to other rows than these."""
+        some = slice(0, min(len(self.rows) // 2 + 1, 1000))
+        again = self.apply(call, [value[some] if isinstance(value, Values) else value for value in values])
+        whole, part = (list(r.values()) if isinstance(r, dict) else [r] for r in (result, again))
+        if len(whole) != len(part) or not all(map(_same, (column[some] for column in whole), part)):
+            raise TwowayError(
+                f"{call.text} gives a row a value that depends on the other rows. Compute it as a column first."
+            )
+
+
+def _same(first: Values, second: Values) -> bool:
+    if isinstance(first, np.ndarray) and isinstance(second, np.ndarray):
+        return np.allclose(first, second, rtol=1e-6, atol=0, equal_nan=True)
+    return list(first) == list(second)

@@ -1,0 +1,143 @@
+"""Reading `outcome ~ terms | unit + time`."""
+
+import re
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+from twoway_jax.data import limits
+from twoway_jax.data.expressions import (
+    QUOTED,
+    Functions,
+    Node,
+    Variable,
+    hide_backticks,
+    parse_expression,
+    show_backticks,
+    variables_in,
+)
+from twoway_jax.errors import TwowayError
+
+Term = tuple[Node, ...]  # the factors of a product
+
+_SHAPE = "Write the formula as 'y ~ x1 + x2 | unit + time', or with '| unit' for unit effects alone."
+
+
+@dataclass(frozen=True)
+class Formula:
+    outcome: Node
+    terms: tuple[Term, ...]
+    unit: str
+    time: str | None
+
+    @property
+    def factors(self) -> list[Node]:
+        return list(dict.fromkeys(factor for term in self.terms for factor in term))
+
+
+def parse_formula(formula: str, columns: Collection[str], functions: Functions) -> Formula:
+    if not isinstance(formula, str):
+        raise TwowayError(f"The formula must be text, not {type(formula).__name__}. {_SHAPE}")
+    if len(formula) > limits.MAX_FORMULA_LENGTH:
+        raise TwowayError(f"A formula may have at most {limits.MAX_FORMULA_LENGTH:,} characters.")
+    sides = _split(" ".join(hide_backticks(formula).splitlines()), "~")
+    if len(sides) != 2 or not sides[0]:
+        raise TwowayError(f"The formula needs an outcome and one '~'. {_SHAPE}")
+    parts = _split(sides[1], "|")
+    if len(parts) != 2 or not parts[1]:
+        raise TwowayError(f"The formula needs one '|', followed by the unit and time columns. {_SHAPE}")
+    if not parts[0]:
+        raise TwowayError("The formula has nothing between '~' and '|'. For no regressors, write 'y ~ 1 | ...'.")
+    if len(_split(sides[0], "+")) > 1:
+        raise TwowayError("A formula has one outcome. For a sum of columns, write I(a + b).")
+
+    outcome = parse_expression(sides[0], columns, functions)
+    terms = tuple(tuple(parse_expression(text, columns, functions) for text in term) for term in _expand(parts[0]))
+    for node in (outcome, *(factor for term in terms for factor in term)):
+        if not variables_in(node):
+            raise TwowayError(f"{node.text!r} in the formula uses no column. Put a name like `2020` in backticks.")
+    behind = variables_in(outcome)
+    if len(behind) == 1 and any(behind[0] in variables_in(*term) for term in terms):
+        name = behind[0].name
+        raise TwowayError(f"The outcome {name!r} is also among the regressors. Did you mean lag({name})?")
+    return Formula(outcome, terms, *_panel_columns(parts[1], columns))
+
+
+def _panel_columns(text: str, columns: Collection[str]) -> tuple[str, str | None]:
+    pieces = _split(text, "+")
+    if len(pieces) > 2 or not all(re.fullmatch(r"[\w.]+", piece) for piece in pieces):
+        raise TwowayError(
+            f"After '|' come the unit column and the time column, not {show_backticks(text)!r}. "
+            "Further effects go among the regressors, as C(column)."
+        )
+    names = [node.column for piece in pieces if isinstance(node := parse_expression(piece, columns, {}), Variable)]
+    if len(set(names)) != len(pieces):
+        raise TwowayError(f"After '|' come two different columns, not {show_backticks(text)!r}.")
+    return names[0], names[1] if len(names) == 2 else None
+
+
+def _outline(text: str) -> str:
+    """The text with all that is inside quotes or brackets blanked out."""
+    depth, outline = 0, []
+    for character in QUOTED.sub(lambda match: "#" * len(match[0]), text):
+        depth -= character in ")]}"
+        if depth < 0:
+            break
+        outline.append("#" if depth else character)
+        depth += character in "([{"
+    if depth:
+        raise TwowayError(f"The brackets in {show_backticks(text)[:200]!r} do not match.")
+    return "".join(outline)
+
+
+def _split(text: str, separator: str) -> list[str]:
+    cuts = [place for place, character in enumerate(_outline(text)) if character == separator]
+    return [text[start + 1 : end].strip() for start, end in zip([-1, *cuts], [*cuts, len(text)], strict=True)]
+
+
+def _expand(text: str) -> list[tuple[str, ...]]:
+    """Each term's factors, without the intercept."""
+    pieces = [piece for piece in _split(text, "+") if piece not in ("0", "1")]
+    if all(re.fullmatch(r"[^\W\d][\w.]*(\(#*\))?", _outline(piece)) for piece in pieces):
+        # A plain sum needs no algebra, which saves importing formulaic.
+        by_spelling = {piece if QUOTED.search(piece) else piece.replace(" ", ""): piece for piece in pieces}
+        return [(piece,) for piece in by_spelling.values()]
+
+    from formulaic.errors import FormulaicError
+    from formulaic.parser import DefaultFormulaParser
+
+    parser = DefaultFormulaParser(include_intercept=False, feature_flags=DefaultFormulaParser.FeatureFlags.NONE)
+    try:
+        _count_terms(parser.get_ast(text))
+        terms = [tuple(factor.expr for factor in term.factors) for term in parser.get_terms(text).root]
+    except (FormulaicError, SyntaxError, RecursionError, MemoryError) as error:
+        reason = str(error).partition("\n")[0]
+        raise TwowayError(show_backticks(f"Cannot read the terms {text[:200]!r}: {reason}")) from None
+    return [term for term in terms if term != ("1",)]
+
+
+def _count_terms(tree: Any) -> int:
+    """Bound the number of terms before formulaic expands them, and catch powers that it would silently ignore."""
+    if not hasattr(tree, "operator"):
+        return 1
+    symbol = tree.operator.symbol
+    if symbol == ".":
+        raise TwowayError("'.' does not stand for the other columns here. Name each regressor.")
+    counts = [_count_terms(arg) for arg in tree.args]
+    count = sum(counts)
+    if symbol in ("^", "**"):
+        base, power = (show_backticks(getattr(arg, "token", "x")) for arg in tree.args)
+        if counts[0] == 1 or not power.isdecimal():
+            raise TwowayError(
+                f"In a formula, {base}{symbol}{power} is not a power but an interaction of {base} with itself. "
+                f"Write I({base}**{power})."
+            )
+        count = counts[0] ** min(int(power[:9]), 64)
+    elif symbol in (":", "*"):
+        count = counts[0] * counts[1] + (count if symbol == "*" else 0)
+    if count > limits.MAX_EXPANDED_TERMS:
+        raise TwowayError(
+            f"The formula's interactions expand to too many terms: the limit is {limits.MAX_DESIGN_COLUMNS:,} design "
+            "columns. List the interactions that you need."
+        )
+    return count

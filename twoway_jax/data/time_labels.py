@@ -1,0 +1,158 @@
+"""Reading time labels as numbers on one scale: years, months, days and so on."""
+
+import re
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+_YEAR = r"(?P<year>\d{4})"
+_MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
+_PARTS_OF_A_YEAR = (
+    ("quarters", 4, _YEAR + r"[-_:/ ]*q(?P<part>[1-4])"),
+    ("quarters", 4, r"q(?P<part>[1-4])[-_:/ ]*" + _YEAR),
+    ("half-years", 2, _YEAR + r"[-_:/ ]*[hs](?P<part>[12])"),
+    ("months", 12, _YEAR + r"(?:[-_: ]*m|[-/])(?P<part>0?[1-9]|1[0-2])"),
+    ("months", 12, r"(?P<part>0?[1-9]|1[0-2])[-/]" + _YEAR),
+    ("months", 12, r"(?P<part>[a-z]{3,9})[-. ]*" + _YEAR),
+    ("months", 12, _YEAR + r"[- ]*(?P<part>[a-z]{3,9})"),
+    ("weeks", 52, _YEAR + r"w(?P<part>0?[1-9]|[1-4]\d|5[0-2])"),  # Stata's years have 52 weeks
+)
+_PACKED = (
+    ("quarters", 4, r"(?P<year>(?:19|20)\d\d)(?P<part>[1-4])"),
+    ("months", 12, r"(?P<year>(?:19|20)\d\d)(?P<part>0[1-9]|1[0-2])"),
+)
+
+
+class Scale(NamedTuple):
+    read: Callable[[pd.Index], np.ndarray]  # labels -> float64, NaN for a label that does not fit
+    unit: str = ""  # "months"; empty for plain numbers
+    guessed: bool = False  # numbers were read as dates, which the summary should say
+
+
+def find_scale(labels: pd.Index) -> Scale | None:
+    """The scale on which all of these distinct labels can be read, if there is one."""
+    if isinstance(labels, pd.PeriodIndex):
+        return Scale(partial(_period_ordinals, labels.freqstr), f"periods of {labels.freqstr}")
+    if isinstance(labels, pd.TimedeltaIndex):
+        return Scale(lambda new: pd.to_timedelta(new, errors="coerce").total_seconds().to_numpy() / 86400, "days")
+    if labels.inferred_type in ("datetime64", "datetime", "date"):
+        return _date_scale(labels, "ISO8601")
+    if not np.isnan(_numbers(labels)).any():
+        return _packed_scale(labels) or Scale(_numbers)
+    for unit, per_year, pattern in _PARTS_OF_A_YEAR:
+        if _reads_all(read := partial(_year_and_part, pattern, per_year), labels):
+            return Scale(read, unit)
+    if _reads_all(_iso_weeks, labels):
+        return Scale(_iso_weeks, "weeks")
+    for spelling in ("ISO8601", "%d%b%Y", "%d-%b-%Y", "%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y", "%d.%m.%Y"):
+        if scale := _date_scale(labels, spelling):
+            return scale
+    day_or_month_first = [scale for spelling in ("%d/%m/%Y", "%m/%d/%Y") if (scale := _date_scale(labels, spelling))]
+    if len(day_or_month_first) == 1 or (day_or_month_first and _same_order(day_or_month_first, labels)):
+        return day_or_month_first[0]
+    prefix = re.match(r"[^\W\d]+[-_. ]*", _words(labels)[0])
+    if prefix and _reads_all(read := partial(_after_prefix, prefix[0]), labels):
+        return Scale(read)
+    return None
+
+
+def _same_order(scales: list[Scale], labels: pd.Index) -> bool:
+    first, second = (scale.read(labels) for scale in scales)
+    return scales[0].unit == scales[1].unit and np.array_equal(first - first[0], second - second[0])
+
+
+def _reads_all(read: Callable[[pd.Index], np.ndarray], labels: pd.Index) -> bool:
+    return not np.isnan(read(labels[:1])).any() and not np.isnan(read(labels)).any()
+
+
+def _words(labels: pd.Index) -> pd.Index:
+    return labels.astype(str).str.strip().str.lower().str.removesuffix(".0")
+
+
+def _numbers(labels: pd.Index) -> np.ndarray:
+    return pd.to_numeric(labels.to_series(), errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+
+
+def _period_ordinals(frequency: str, labels: pd.Index) -> np.ndarray:
+    try:
+        return pd.PeriodIndex(labels.astype(str), freq=frequency).asi8.astype(float)
+    except ValueError:
+        return np.full(len(labels), np.nan)
+
+
+def _year_and_part(pattern: str, per_year: int, labels: pd.Index) -> np.ndarray:
+    found = _words(labels).str.extract(f"^{pattern}$")
+    names = {name[:length]: month for month, name in enumerate(_MONTHS, 1) for length in (3, 4, 9)}
+    part = _numbers(pd.Index(found["part"].map(lambda word: names.get(word, word))))
+    return _numbers(pd.Index(found["year"])) * per_year + part
+
+
+def _iso_weeks(labels: pd.Index) -> np.ndarray:
+    return _date_ticks("%G-w%V-%u", "weeks", _words(labels) + "-1")
+
+
+def _after_prefix(prefix: str, labels: pd.Index) -> np.ndarray:
+    return _numbers(pd.Index(_words(labels).str.extract(f"^{re.escape(prefix)}(\\d+)$")[0]))
+
+
+def _packed_scale(labels: pd.Index) -> Scale | None:
+    """Numbers such as 20013, 200107 and 20010731, whose plain differences would put a gap at each new year."""
+    numbers = _numbers(labels)
+    if numbers.min() < 19001 or numbers.max() > 20991231 or (numbers % 1).any():
+        return None
+    for unit, per_year, pattern in _PACKED:
+        read = partial(_year_and_part, pattern, per_year)
+        if _reads_all(read, labels) and np.ptp(read(labels)) != np.ptp(numbers):
+            return Scale(read, unit, guessed=True)
+    scale = _date_scale(labels, "%Y%m%d") if numbers.min() >= 19000101 else None
+    return scale._replace(guessed=True) if scale else None
+
+
+def _dates(labels: pd.Index, spelling: str) -> pd.DatetimeIndex:
+    if isinstance(labels, pd.DatetimeIndex):
+        return labels
+    if labels.inferred_type in ("datetime", "date"):
+        spelling = "ISO8601"
+    text = labels.astype(str).str.strip().str.removesuffix(".0")
+    try:
+        return pd.DatetimeIndex(pd.to_datetime(text, format=spelling, errors="coerce"))
+    except ValueError:  # offsets from UTC that change with the season
+        return pd.DatetimeIndex(pd.to_datetime(text.str[:19], format=spelling, errors="coerce"))
+
+
+def _date_ticks(spelling: str, unit: str, labels: pd.Index) -> np.ndarray:
+    dates = _dates(labels, spelling)
+    if unit == "seconds":
+        return (dates - pd.Timestamp(0, tz=dates.tz)).total_seconds().to_numpy()
+    dates = dates.tz_localize(None)
+    if unit in ("days", "weeks"):
+        days = (dates.normalize() - pd.Timestamp(0)).days.to_numpy(dtype=float)
+        return days / 7 if unit == "weeks" else days
+    months = dates.year.to_numpy(dtype=float) * 12 + dates.month.to_numpy(dtype=float) - 1
+    return months // {"years": 12, "quarters": 3, "months": 1}[unit]
+
+
+def _date_scale(labels: pd.Index, spelling: str) -> Scale | None:
+    if _dates(labels[:1], spelling).hasnans or (dates := _dates(labels, spelling)).hasnans:
+        return None
+    unit = _date_unit(dates.sort_values())
+    return Scale(partial(_date_ticks, spelling, unit), unit)
+
+
+def _date_unit(dates: pd.DatetimeIndex) -> str:
+    """The coarsest unit that tells the dates apart, since months and years differ in their number of days."""
+    gaps = {unit: np.diff(_date_ticks("", unit, dates)) for unit in ("years", "quarters", "months", "days")}
+    if not gaps["days"].all():
+        return "seconds"
+    weekly = not (gaps["days"] % 7).any()
+    if weekly and len(dates) > 1 and gaps["days"].min() <= 28 and not (dates.day == dates.day[0]).all():
+        return "weeks"
+    for unit, fewest_days in (("years", 270), ("quarters", 75), ("months", 20)):
+        whole_months = np.gcd.reduce(gaps["months"].astype(int)) if unit != "months" else 1
+        fits = whole_months == 1 or whole_months % (12 if unit == "years" else 3) == 0
+        if fits and gaps[unit].all() and (gaps["days"] >= fewest_days).all():
+            return unit
+    return "weeks" if weekly else "days"

@@ -1,0 +1,111 @@
+"""A frame's columns as numbers or factors, and which of their rows are complete."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from twoway_jax.data.frames import clean_column
+from twoway_jax.data.text_cells import MISSING_MARKS, distinct_cells
+from twoway_jax.errors import TwowayError, listing
+
+Values = np.ndarray | pd.Categorical  # float64 with NaN where missing, or labels
+
+
+def plain(label: Any) -> Any:
+    """A label as the user wrote it: a Python object, and 4 rather than 4.0."""
+    label = label.item() if isinstance(label, np.generic) else label
+    return int(label) if isinstance(label, float) and label.is_integer() and abs(label) < 2**53 else label
+
+
+def levels_of(values: pd.Categorical) -> list[Any]:
+    return [plain(level) for level in values.categories]
+
+
+def as_factor(values: Values | pd.Series) -> pd.Categorical:
+    if isinstance(values, pd.Categorical):
+        return values
+    codes, levels = pd.factorize(values, sort=True)
+    return pd.Categorical.from_codes(codes, levels)
+
+
+def named_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame with text for column names, as a formula spells them."""
+    if not len(frame):
+        raise TwowayError("The data have no rows.")
+    if frame.columns.inferred_type == "string":
+        return frame
+    named = frame.rename(columns=str)
+    if named.columns.has_duplicates:
+        raise TwowayError(f"The data have more than one column named {named.columns[named.columns.duplicated()][0]}.")
+    return named
+
+
+def read_labels(column: pd.Series) -> pd.Categorical:
+    """A column as a factor, whatever its labels look like."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.array
+    if not (column.dtype == object or pd.api.types.is_string_dtype(column)):
+        return as_factor(column)
+    cells = distinct_cells(column).without(MISSING_MARKS)
+    return as_factor(cells.spread(cells.words.to_numpy(dtype=object)))
+
+
+def read_values(column: pd.Series, is_factor: bool = False) -> Values:
+    """`is_factor`: the formula has C(column), so codes such as 12 and 12a are labels and not a mistake."""
+    try:
+        cleaned = clean_column(column)
+    except TwowayError:
+        if is_factor and pd.api.types.infer_dtype(column) in ("string", "mixed-integer"):
+            return read_labels(column)
+        raise
+    if not is_factor and (cleaned.dtype.kind in "mM" or isinstance(cleaned.dtype, pd.PeriodDtype)):
+        raise TwowayError(f"Column {column.name!r} holds times. Convert it to a number, or write C({column.name}).")
+    if isinstance(cleaned.dtype, pd.CategoricalDtype):
+        return cleaned.array
+    if cleaned.dtype != np.float64:
+        return as_factor(cleaned)
+    return refuse_infinite(cleaned.to_numpy(), f"Column {column.name!r}")
+
+
+def read_numbers(column: pd.Series, role: str) -> np.ndarray:
+    """A column that must hold numbers, though they may be stored as categories."""
+    values = read_values(column.astype(object) if isinstance(column.dtype, pd.CategoricalDtype) else column)
+    if isinstance(values, pd.Categorical):
+        raise TwowayError(f"{role}, but {column.name!r} holds {listing(map(repr, levels_of(values)))}.")
+    return values
+
+
+def refuse_infinite(values: np.ndarray, what: str) -> np.ndarray:
+    if np.isinf(values).any():
+        raise TwowayError(
+            f"{what} is infinite in row {np.isinf(values).argmax() + 1}. Correct the value, or make it missing."
+        )
+    return values
+
+
+def take(values: Values, rows: np.ndarray) -> Values:
+    """The values in some rows, and missing ones where the row is -1."""
+    if isinstance(values, pd.Categorical):
+        return values.take(rows, allow_fill=True)
+    return np.append(values, np.nan)[rows] if 4 * len(rows) > len(values) else np.where(rows < 0, np.nan, values[rows])
+
+
+def is_missing(values: Values) -> np.ndarray:
+    return np.isnan(values) if isinstance(values, np.ndarray) else values.codes < 0
+
+
+def complete_rows(size: int, faults: Iterable[tuple[str, np.ndarray]]) -> tuple[np.ndarray, pd.Series]:
+    """The rows that have none of the faults, and for each other row the first one that it has."""
+    verdict = np.zeros(size, dtype=np.int16)
+    reasons = [""]
+    for reason, faulty in faults:
+        if faulty.any():
+            verdict[faulty & (verdict == 0)] = len(reasons)
+            reasons.append(reason)
+    if len(reasons) == 1:
+        return np.arange(size), pd.Series([], index=np.empty(0, dtype=np.int64), dtype=object)
+    left_out = np.flatnonzero(verdict)
+    why = pd.Series(np.array(reasons, dtype=object)[verdict[left_out]], index=left_out, dtype=object)
+    return np.flatnonzero(verdict == 0), why
