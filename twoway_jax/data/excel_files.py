@@ -1,5 +1,6 @@
 """Read one sheet of an Excel workbook."""
 
+import sys
 from collections.abc import Sequence
 from functools import partial
 from io import BytesIO
@@ -26,9 +27,11 @@ def _read_workbook(
     text_columns: Sequence[str] = (),
 ) -> pd.DataFrame:
     import_extra(engine)
-    with pd.ExcelFile(BytesIO(content), engine=engine) as book:
+    # xlrd would write its remarks to standard output, which belongs to the results.
+    engine_options = {"logfile": sys.stderr} if engine == "xlrd" else {}
+    with pd.ExcelFile(BytesIO(content), engine=engine, engine_kwargs=engine_options) as book:
         # As objects, so that pandas does not turn the text "007" into 7.
-        grid = book.parse(_choose_sheet(book, sheet), header=None, dtype=object, na_filter=False)
+        grid = pd.read_excel(book, _choose_sheet(book, sheet), header=None, dtype=object, na_filter=False)
     if header_row is None:
         header_row = 1 + find_header(grid.head(HEAD_ROWS).fillna("").astype(str).to_numpy().tolist())
     if header_row >= len(grid):
@@ -50,7 +53,9 @@ read_xls = partial(_read_workbook, "xlrd")
 def _choose_sheet(book: pd.ExcelFile, sheet: str | int | None) -> str:
     names = [str(name) for name in book.sheet_names]
     if sheet is None:
-        filled = [name for name in names if len(names) == 1 or not book.parse(name, header=None, nrows=50).empty]
+        filled = [
+            name for name in names if len(names) == 1 or not pd.read_excel(book, name, header=None, nrows=50).empty
+        ]
         if len(filled) > 1:
             raise TwowayError(f"It has several sheets ({listing(filled, 20)}): choose one with sheet=.")
         return (filled or names)[0]
@@ -71,4 +76,8 @@ def _stored_type(column: pd.Series, marks: list[str]) -> pd.Series:
         return pd.to_numeric(values)
     if kind in ("datetime", "date"):
         return pd.to_datetime(values)
-    return values.astype("boolean") if kind == "boolean" else column
+    if kind == "boolean":
+        return values.astype("boolean")
+    # Beside typed text such as 1,5, a stored 1.234 must not pass for a thousand and more: 1.2340 cannot.
+    stored = column.map(type).eq(float) & column.notna()
+    return column.mask(stored, column.astype(str).str.replace(r"(\.[0-9]{3})$", r"\g<1>0", regex=True))

@@ -22,7 +22,6 @@ _TRUE_WORDS = {"yes", "true", "1", "1.0"}
 _FALSE_WORDS = {"no", "false", "0", "0.0"}
 # Amounts such as $1,200, 12% and (3.5) are numbers to their author, so they must not become a factor.
 _AMOUNT = "[-+($€£¥ ]*[0-9][0-9.,' \u00a0\u202f]*[-)%$€£¥ ]*"
-_MANY_LEVELS = 50
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -123,7 +122,7 @@ def _meanings(cells: Cells) -> np.ndarray:
             )
         return plain_spelling(cells.words, decimal).to_numpy(dtype=object).astype(np.float64)
     amounts = numbers | cells.matching(_AMOUNT)
-    if cells.share(amounts) > 0.5 or amounts.sum() > max(_MANY_LEVELS, len(amounts) / 2):
+    if cells.share(amounts) > 0.5 or amounts.mean() > 0.5:
         raise TwowayError(
             f"{cells.first(~numbers)}, which is not a plain number, though the column looks like one of numbers. "
             "Correct the cell or leave it empty; if the values are categories, make the column a pandas categorical."

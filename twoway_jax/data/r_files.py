@@ -23,7 +23,7 @@ class _RFrame:
 def read_r(content: bytes, *, encoding: str | None = None, object_name: str | None = None) -> pd.DataFrame:
     import rdata
 
-    constructors = {
+    constructors: dict[str | bytes, Any] = {
         "data.frame": _RFrame,
         "factor": partial(_factor, ordered=False),
         "ordered": partial(_factor, ordered=True),

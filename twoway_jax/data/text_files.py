@@ -40,7 +40,7 @@ def read_text(
     # Semicolons are what spreadsheets write where the comma is the decimal mark, so there the point is no default.
     usual_decimal = None if layout.separator == ";" else "."
     shown = _marks_shown(layout)
-    parse_decimal = decimal or (min(shown) if len(shown) == 1 else None if shown else usual_decimal)
+    parse_decimal = decimal or _safe_decimal(layout, shown)
     table = _parse_table(body[0], layout, parse_decimal, missing, text_columns)
     return settle_columns(table, decimal, day_first, missing, text_columns, usual_decimal, shown)
 
@@ -49,6 +49,14 @@ def _marks_shown(layout: Layout) -> set[str]:
     """Return the decimal marks that the first rows prove."""
     marked = [cells for cells in layout.sample if re.search("[.,][0-9]", " ".join(cells))]
     return {mark for cells in marked for mark in decimal_marks_shown(distinct_cells(pd.Series(cells)))}
+
+
+def _safe_decimal(layout: Layout, shown: set[str]) -> str | None:
+    """Return the mark with which pandas may parse numbers, or None if the later rows have to settle it."""
+    if shown:
+        return min(shown) if len(shown) == 1 else None
+    has_marks = any(re.search("[0-9][.,][0-9]", " ".join(cells)) for cells in layout.sample)
+    return "." if layout.separator == "," or (layout.separator != ";" and not has_marks) else None
 
 
 def _parse_table(
@@ -138,6 +146,7 @@ def _may_be_altered(column: pd.Series, padded: bool) -> bool:
         return padded
     if column.dtype.kind == "f":
         values = column.to_numpy()
-        whole = not (values - np.floor(np.where(np.isinf(values), 0, values)) > 0).any()
-        return bool((np.abs(values) >= 2**53).any()) or (padded and whole)
+        if np.fmax.reduce(values, initial=0) >= 2**53 or np.fmin.reduce(values, initial=0) <= -(2**53):
+            return True
+        return padded and not (values > np.floor(values)).any()
     return column.dtype == object and pd.api.types.infer_dtype(column, skipna=True) not in ("string", "boolean")

@@ -51,7 +51,16 @@ def _decode(content: bytes, encoding: str | None) -> str:
             return content.decode(candidate)
         except UnicodeDecodeError as error:
             line = content.count(b"\n", 0, error.start) + 1
+        if not known and _partly_utf8(content):
+            raise TwowayError(f"Line {line} is not UTF-8, though other text is: mend that line, or set encoding=.")
     raise TwowayError(f"Line {line} is not {known or 'UTF-8 or cp1252'} text: set encoding= to the file's encoding.")
+
+
+def _partly_utf8(content: bytes) -> bool:
+    """Whether encodings are mixed, so that one name could be read as two. A rare valid pair of bytes is chance."""
+    valid = content.decode(errors="ignore")
+    accents = len(valid) - len(valid.encode("ascii", errors="ignore"))
+    return 10 * accents >= len(content) - len(valid.encode())
 
 
 def split_lines(lines: StringIO, separator: str) -> Any:
@@ -95,31 +104,35 @@ def _filled(row: list[str]) -> int:
 
 
 def _find_separator(head: list[str]) -> str:
-    """Choose the separator that splits the most lines alike. Decimal commas lose, since the header has none."""
-    scores = {separator: _agreement(head, separator) for separator in _SEPARATORS}
-    best = max(scores, key=scores.__getitem__)
-    lines = sum(bool(line.strip()) for line in head)
-    if scores[best][0] > lines / 2 or scores[best] >= _agreement(head, " "):
-        tied = [separator for separator in scores if scores[separator] == scores[best]]
-        if len(tied) > 1 and scores[best][0] > 1:
-            raise TwowayError(f"Its cells may be separated by {tied[0]!r} or by {tied[1]!r}: set separator=.")
-        return best
-    return " "
+    """Of the separators that split most lines alike, choose the one that leaves the most numbers whole."""
+    tables = {separator: _split(head, separator)[0] for separator in _SEPARATORS}
+    agreeing = {separator: _agreeing_lines(rows) for separator, rows in tables.items()}
+    if not any(len(row) > 1 and _is_names(row) for row in tables[","]):
+        agreeing[","] = min(agreeing[","], 1)  # decimal commas, which the header does not have
+    regular = [separator for separator, rows in tables.items() if agreeing[separator] > sum(map(any, rows)) / 2]
+    if len(regular) > 1:
+        scores = {
+            separator: (sum(_is_number(cell) for row in tables[separator] for cell in row), agreeing[separator])
+            for separator in regular
+        }
+        regular = [separator for separator in regular if scores[separator] == max(scores.values())]
+    if len(regular) > 1:
+        raise TwowayError(f"Its cells may be separated by {regular[0]!r} or by {regular[1]!r}: set separator=.")
+    agreeing[" "] = _agreeing_lines(_split(head, " ")[0])
+    return regular[0] if regular else max(agreeing, key=agreeing.__getitem__)
 
 
-def _agreement(head: list[str], separator: str) -> tuple[int, int]:
-    """Return the number of lines with the usual number of cells, and that number; nothing if no header fits."""
-    rows = _split(head, separator)[0]
-    widths = Counter(len(row) for row in rows if len(row) > 1)
-    if not widths:
-        return 0, 0
-    width, lines = widths.most_common(1)[0]
-    has_header = any(len(row) >= max(2, width - 1) and _is_names(row) for row in rows)
-    return (lines, width) if has_header or separator != "," else (1, 0)
+def _agreeing_lines(rows: list[list[str]]) -> int:
+    """Return the number of rows that have the usual number of cells, if that is more than one."""
+    return max(Counter(len(row) for row in rows if len(row) > 1).values(), default=0)
+
+
+def _is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell.strip()) is not None
 
 
 def _is_names(row: list[str]) -> bool:
-    return _filled(row) > 0 and not any(_NUMBER.fullmatch(cell.strip()) for cell in row)
+    return _filled(row) > 0 and not any(map(_is_number, row))
 
 
 def find_header(rows: list[list[str]]) -> int:
