@@ -1,0 +1,1 @@
+"""Speed and memory of twoway_jax against its targets and its peers: `python -m benchmarks --help`."""

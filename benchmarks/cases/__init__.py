@@ -1,0 +1,28 @@
+"""The named cases, in the order they run. A case takes the Runner and yields rows of the table."""
+
+from collections.abc import Callable, Iterator
+
+from benchmarks.cases import large, small
+from benchmarks.runner import Runner
+from benchmarks.targets import Row
+
+CASES: dict[str, Callable[[Runner], Iterator[Row]]] = {
+    "logit-mle": large.logit_mle,
+    "logit-penalty": large.logit_penalty,
+    "logit-cold": large.logit_cold,
+    "probit-poisson": large.probit_poisson,
+    "families": large.families,
+    "ape": large.ape,
+    "prepare": large.prepare,
+    "ten-million": large.ten_million,
+    "sparse": large.sparse,
+    "weakly-connected": large.weakly_connected,
+    "posterior-million": large.posterior_million,
+    "penalty-2000": small.penalty_2000,
+    "posterior-small": small.posterior_small,
+    "posterior-psid": small.posterior_psid,
+    "command-psid": small.command_psid,
+    "study-penalty": small.study_penalty,
+    "study-posterior": small.study_posterior,
+}
+NEED_PSID = ("posterior-psid", "command-psid")
