@@ -1,0 +1,23 @@
+"""One likelihood a file: a pure function of one row, and no derivative."""
+
+from twoway_jax.errors import check_choice
+from twoway_jax.families.family import Extra, Family
+from twoway_jax.families.gaussian import gaussian
+from twoway_jax.families.logit import logit
+from twoway_jax.families.mlogit import mlogit
+from twoway_jax.families.negbin import negbin
+from twoway_jax.families.ologit import ologit
+from twoway_jax.families.oprobit import oprobit
+from twoway_jax.families.poisson import poisson
+from twoway_jax.families.probit import probit
+
+__all__ = ["FAMILIES", "Extra", "Family", "as_family"]
+
+FAMILIES = {family.name: family for family in (logit, probit, ologit, oprobit, mlogit, poisson, negbin, gaussian)}
+
+
+def as_family(family: str | Family) -> Family:
+    if isinstance(family, Family):
+        return family
+    check_choice("family", family, FAMILIES)
+    return FAMILIES[family]

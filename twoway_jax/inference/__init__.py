@@ -1,0 +1,1 @@
+"""What follows from an estimate: covariances, averages, predictions, tests and diagnostics."""

@@ -1,0 +1,1 @@
+"""The frozen result, and the ways to show and keep it."""

@@ -1,0 +1,85 @@
+"""`fit`, which reads as the list of steps."""
+
+import inspect
+import sys
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from twoway_jax.core.compiled import in_float64
+from twoway_jax.errors import check_choice
+from twoway_jax.estimators.fitting import correct, fit_mle, read_sample, set_up
+from twoway_jax.estimators.options import Options, Vcov, make_recipe
+from twoway_jax.families import Family, as_family
+from twoway_jax.inference.covariance import parse_vcov
+from twoway_jax.results.fit import Fit
+from twoway_jax.samplers.settings import Sampler, as_sampler
+
+
+@in_float64
+def fit(
+    formula: str,
+    data: Any,
+    family: str | Family = "logit",
+    method: str = "penalty",
+    *,
+    correction: str = "auto",
+    bandwidth: int | None = None,
+    vcov: Vcov = "model",
+    sampler: str | Sampler = "mh",
+    seed: int = 0,
+    effects: str | None = None,
+    offset: Any = None,
+    weights: Any = None,
+    expected: bool = False,
+    time_step: float | str | None = None,
+    base: Any = None,
+    first_cutoff: float | None = None,
+    splits: int | None = None,
+    functions: Mapping[str, Callable[..., Any]] | None = None,
+    progress: bool | None = None,
+    **unknown: Any,
+) -> Fit:
+    """Fit a panel model with fixed effects, and remove the bias that they cause.
+
+    Args:
+        formula: such as "y ~ lag(y) + x | id + year". After the bar, the unit comes first and then the time.
+        data: a pandas or polars frame, or the path of a file.
+        family: logit, probit, ologit, oprobit, mlogit, poisson, negbin, gaussian, or a `Family`.
+        method: mle, penalty, posterior, analytical or jackknife.
+        correction: for a penalty or a posterior: auto, SE, PE, SE+AC, GE-1, GE-2, AR or flat.
+        bandwidth: L, how many periods apart the cross-time terms reach. By default 0, or 1 or 2 in a dynamic model.
+        vcov: "model", "hetero", {"CRV1": "id"}, {"CRV1": "id+year"} or "posterior".
+        sampler: "mh", "nuts", or an `MH` or `NUTS` with its settings.
+        seed: for the chains, and for the jackknife's halves.
+        effects: "both", "unit" or "time". By default, all that the formula names.
+        offset: a column, an expression such as "log(exposure)", or an array, added to the index.
+        weights: a column, an expression or an array. A weight of 2 counts a unit twice.
+        expected: use the curvature and the squared score expected under the MLE, not the observed ones.
+        time_step: the time between periods, or "wave" to take the observed periods as consecutive.
+        base: a multinomial outcome's base category.
+        first_cutoff: where an ordered model's first cutoff is fixed; by default at 0.
+        splits: how many random halvings of the units the jackknife averages; by default 5.
+        functions: further functions that the formula may call, by name.
+        progress: show a progress bar while sampling. By default, in a terminal or a notebook.
+
+    Raises:
+        TwowayError: for input that cannot be fitted, and its subclass ConvergenceError for a search that failed.
+    """
+    for name in unknown:
+        check_choice("option", name, list(inspect.signature(fit).parameters)[:-1])
+    options = Options(
+        *(formula, as_family(family), method, correction, bandwidth, vcov, as_sampler(sampler), seed, effects),
+        *(offset, weights, expected, time_step, base, first_cutoff, splits, functions),
+    )
+    sample = read_sample(options, data)
+    parse_vcov(vcov, method, sample)
+    problem = set_up(options, sample)
+    make_recipe(options, problem)  # refuse unsuitable options before the work, not after it
+    problem, mle = fit_mle(options, problem)
+    return Fit.of(correct(options, problem, mle, wants_progress(progress)))
+
+
+def wants_progress(progress: bool | None) -> bool:
+    return (
+        (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules if progress is None else progress
+    )

@@ -1,0 +1,143 @@
+"""The mean of a per-row quantity, with its bias terms and its gradient."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from twoway_jax.core import arrow as arrows
+from twoway_jax.core import blocks
+from twoway_jax.core.arrow import Arrow
+from twoway_jax.core.bias import Pilot, expected_information
+from twoway_jax.core.compiled import compiled
+from twoway_jax.core.derivatives import differentiate
+from twoway_jax.core.model import Model
+from twoway_jax.core.panel import Panel, Params, dot
+
+LIMIT = 1e30  # stands for an infinite index, but times zero is zero
+
+
+class Quantity(Protocol):
+    """A hashable per-row function. What varies between its uses comes in `data`, so that they share compiled code."""
+
+    @property
+    def vanishes_at_limit(self) -> bool: ...
+
+    def __call__(self, model: Model, panel: Panel, eta: Array, common: Array, data: Any) -> Array: ...
+
+
+class Averaging(NamedTuple):
+    model: Model
+    quantity: Quantity
+
+
+class Adjusting(NamedTuple):
+    model: Model
+    bandwidth: int
+    analytical: bool
+
+
+class Adjustment(NamedTuple):
+    """What the bias of any average needs, at one estimate."""
+
+    inverses: dict[str, Array]  # Ĥ_g⁻¹
+    drift: Array | None  # (d, S, C): the analytical estimator's terms are ∂Δ_row/∂π times this
+
+
+class Average(NamedTuple):
+    value: Array  # Δ
+    spread_bias: Array  # B
+    drift_bias: Array  # what the analytical estimator subtracts besides
+    kept_share: Array  # of the averaged rows, those that are in the fit
+    gradient: Params
+    variance: Array  # ∇Δ' J⁻¹ ∇Δ
+    population_variance: Array  # what sampling the units and periods adds
+
+
+@compiled
+def adjustment(spec: Adjusting, panel: Panel, params: Params) -> Adjustment:
+    pilot = Pilot.at(spec.model, panel, params, spec.bandwidth)
+    if not spec.analytical:
+        return Adjustment(pilot.inverses, None)
+    held = jnp.zeros(len(params.common), bool)
+    arrow = arrows.factor(panel, expected_information(spec.model, panel, params), held)
+    step = arrows.solve(arrow, panel.layout, pilot.score_bias())
+    return Adjustment(pilot.inverses, pilot.past - panel.spread(step.effects))
+
+
+def index_at_limit(model: Model, panel: Panel) -> Array:
+    """The index (d, S, C) that makes each row's own outcome certain."""
+    if model.outcome.vector_index:
+        return jnp.where(panel.y == jnp.arange(1, model.support)[:, None, None], LIMIT, -LIMIT)
+    lowest = model.ends[0]
+    return jnp.full((1, *panel.y.shape), LIMIT) if lowest is None else jnp.where(panel.y > lowest, LIMIT, -LIMIT)[None]
+
+
+def _kept_values(spec: Averaging, panel: Panel, eta: Array, common: Array, data: Any) -> Array:
+    return jnp.where(panel.kept, spec.quantity(spec.model, panel, eta, common, data), 0.0)
+
+
+def _limit_values(spec: Averaging, panel: Panel, common: Array, data: Any) -> Array:
+    if spec.quantity.vanishes_at_limit:
+        return jnp.zeros(panel.y.shape)
+    at_limit = panel.averaged & ~panel.kept
+    eta = jnp.where(at_limit, index_at_limit(spec.model, panel), 0.0)
+    return jnp.where(at_limit, spec.quantity(spec.model, panel, eta, common, data), 0.0)
+
+
+def _shares(panel: Panel, member: Array | None) -> Array:
+    """Each row's share (S, C) in the mean."""
+    weights = panel.weigh(jnp.ones(panel.y.shape), panel.averaged if member is None else panel.averaged & member)
+    return weights / weights.sum()
+
+
+def _population_variance(panel: Panel, shares: Array, deviations: Array) -> Array:
+    """Two-way clustering of the rows' deviations from the mean. A unit's copies are separate draws."""
+    layout, weighted = panel.layout, shares * deviations
+    total = sum(jnp.sum(layout.sum(side, weighted) ** 2 / panel.copies(side)) for side in layout.sides)
+    if len(layout.sides) == 2:
+        per_copy = replace(panel, row_weight=None, unit_weight=1 / panel.unit_weight)
+        total -= per_copy.weigh(weighted**2, panel.averaged).sum()
+    return jnp.maximum(total, 0.0)
+
+
+@compiled
+def plain_average(spec: Averaging, panel: Panel, params: Params, data: Any, member: Array | None) -> Array:
+    """Δ(θ) alone, over the averaged rows that are a `member`."""
+    values = _kept_values(spec, panel, panel.index(spec.model, params), params.common, data)
+    return jnp.sum(_shares(panel, member) * (values + _limit_values(spec, panel, params.common, data)))
+
+
+@compiled
+def average(
+    spec: Averaging,
+    panel: Panel,
+    params: Params,
+    data: Any,
+    member: Array | None,
+    arrow: Arrow,
+    adjusted: Adjustment | None,
+) -> Average:
+    """Δ(θ) with everything that its correction and its standard error need."""
+    shares, eta = _shares(panel, member), panel.index(spec.model, params)
+    kept_values, pull_back = jax.vjp(lambda index, at: _kept_values(spec, panel, index, at, data), eta, params.common)
+    limit_values, pull_back_limit = jax.vjp(lambda at: _limit_values(spec, panel, at, data), params.common)
+    by_index, direct = pull_back(shares)
+    by_index = jnp.where(panel.kept, by_index, 0.0)
+    gradient = panel.gather(by_index, jnp.zeros(spec.model.n_extras))
+    # A function that has levelled off can have the derivative zero times infinity.
+    gradient = gradient._replace(common=gradient.common + direct + jnp.nan_to_num(pull_back_limit(shares)[0]))
+
+    spread_bias = drift_bias = jnp.zeros(())
+    if adjusted is not None:
+        concavity = differentiate(lambda index: _kept_values(spec, panel, index, params.common, data), eta).curvature
+        by_row = blocks.trace_of_product(panel.spread(adjusted.inverses), concavity)
+        spread_bias = -0.5 * jnp.sum(jnp.where(panel.kept, shares * by_row, 0.0))
+        drift_bias = drift_bias if adjusted.drift is None else jnp.sum(by_index * adjusted.drift)
+    values = kept_values + limit_values
+    value, white = jnp.sum(shares * values), arrows.whiten(arrow, panel.layout, gradient)
+    population_variance = _population_variance(panel, shares, values - value)
+    kept_share = jnp.sum(shares * panel.kept)
+    return Average(value, spread_bias, drift_bias, kept_share, gradient, dot(white, white), population_variance)

@@ -1,0 +1,72 @@
+"""Algebra on one small matrix for each group or row: arrays (d, d, ...), vectorised over the trailing axes.
+
+Unrolled over d, these fuse with their neighbours and shard with the units, which batched LAPACK calls do not.
+"""
+
+from functools import reduce
+from operator import add
+
+import jax.numpy as jnp
+from jax import Array
+
+_SMALLEST_PIVOT = 1e-150  # a perfectly fitted group's curvature underflows; its square must not
+
+
+def transpose(matrix: Array) -> Array:
+    return jnp.swapaxes(matrix, 0, 1)
+
+
+def outer(left: Array, right: Array) -> Array:
+    return left[:, None] * right[None]
+
+
+def inner(left: Array, right: Array) -> Array:
+    return reduce(add, jnp.unstack(left * right))
+
+
+def apply(matrix: Array, vector: Array) -> Array:
+    return reduce(add, (matrix[:, k] * vector[k] for k in range(len(vector))))
+
+
+def product(left: Array, right: Array) -> Array:
+    return reduce(add, (outer(left[:, k], right[k]) for k in range(len(right))))
+
+
+def diagonal(matrix: Array) -> Array:
+    return jnp.stack([matrix[k, k] for k in range(len(matrix))])
+
+
+def trace_of_product(symmetric: Array, other: Array) -> Array:
+    return reduce(add, jnp.unstack(inner(symmetric, other)))
+
+
+def identity_like(matrix: Array) -> Array:
+    return jnp.eye(len(matrix)).reshape(matrix.shape[:2] + (1,) * (matrix.ndim - 2))
+
+
+def _eliminate(matrix: Array, free: Array) -> tuple[Array, list[Array]]:
+    """Cholesky elimination on the free directions: the inverse factor, and the pivots. NaN unless positive."""
+    remaining = jnp.where(free[:, None] & free[None], matrix, identity_like(matrix))
+    basis = identity_like(matrix) * free
+    rows, pivots = [], []
+    for k in range(len(matrix)):
+        pivots.append(remaining[k, k] + _SMALLEST_PIVOT)
+        scale = pivots[k] ** -0.5
+        rows.append(basis[k] * scale)
+        column = remaining[:, k] * scale
+        remaining, basis = remaining - outer(column, column), basis - outer(column, rows[k])
+    return jnp.stack(rows), pivots
+
+
+def inverse_root(matrix: Array, free: Array) -> Array:
+    """R with R'R the inverse on the directions that are `free` (d, ...), and zero on the others."""
+    return _eliminate(matrix, free)[0]
+
+
+def inverse(matrix: Array, free: Array) -> Array:
+    root = inverse_root(matrix, free)
+    return product(transpose(root), root)
+
+
+def log_determinant(matrix: Array, free: Array) -> Array:
+    return reduce(add, map(jnp.log, _eliminate(matrix, free)[1]))

@@ -1,0 +1,45 @@
+"""How the package's programs are compiled and called."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def in_float64(function: Callable[P, R]) -> Callable[P, R]:
+    """Run an entry point in double precision, without touching the caller's setting."""
+
+    @wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
+        with jax.enable_x64(True):
+            return function(*args, **kwargs)
+
+    return wrapper
+
+
+def compiled(function: Callable[P, R]) -> Callable[P, R]:
+    """Compile `function(spec, panel, *arrays)`, whose first argument is hashable and fixed in the program.
+
+    Given a stack of panels, with one more leading axis on every array but the scalars, the program maps over them.
+    So a study or a bootstrap runs the very code that a single fit does.
+    """
+    plain: Callable[..., R] = function
+
+    @wraps(function)
+    def program(spec: Any, panel: Any, *arguments: Any) -> R:
+        if panel.y.ndim == 2:
+            return plain(spec, panel, *arguments)
+        leaves, structure = jax.tree.flatten((panel, *arguments))
+        stacked = {place: leaf for place, leaf in enumerate(leaves) if jnp.ndim(leaf)}
+
+        def one(own: dict[int, Any]) -> R:
+            return plain(spec, *structure.unflatten([own.get(place, leaf) for place, leaf in enumerate(leaves)]))
+
+        return jax.lax.map(one, stacked)
+
+    return jax.jit(program, static_argnums=0)  # type: ignore[return-value]

@@ -1,0 +1,62 @@
+"""Each row's derivatives, by autodiff. Rows do not interact, so one pass over the table gives all of theirs."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from twoway_jax.core.model import Model
+from twoway_jax.core.panel import Panel
+
+
+class RowDerivatives(NamedTuple):
+    value: Array  # ℓ, (S, C)
+    score: Array  # s, (d, S, C)
+    curvature: Array  # h, minus the second derivative, (d, d, S, C)
+
+
+class Information(NamedTuple):
+    """The weighted pieces of J, before any sum over groups."""
+
+    curvature: Array  # (d, d, S, C)
+    mixed: Array  # -∂s/∂extras, (m, d, S, C)
+    extras: Array  # summed over the rows, (m, m)
+
+
+def differentiate(function: Callable[[Array], Array], eta: Array) -> RowDerivatives:
+    """The value and first two derivatives of a row-wise function of the index (d, S, C)."""
+
+    def with_score(index: Array) -> tuple[Array, Array]:
+        value, pull_back = jax.vjp(function, index)
+        return pull_back(jnp.ones_like(value))[0], value
+
+    def along(direction: Array) -> tuple[Array, Array, Array]:
+        return jax.jvp(with_score, (eta,), (jnp.broadcast_to(direction[:, None, None], eta.shape),), has_aux=True)
+
+    if len(eta) == 1:
+        score, change, value = along(jnp.ones(1))
+        return RowDerivatives(value, score, -change[None])
+    score, change, value = jax.vmap(along, out_axes=(None, 0, None))(jnp.eye(len(eta)))
+    return RowDerivatives(value, score, -change)
+
+
+def row_derivatives(model: Model, panel: Panel, y: Array, eta: Array, extras: Array) -> RowDerivatives:
+    return differentiate(lambda index: model.loglik(y, index, extras, panel.columns), eta)
+
+
+def information(
+    model: Model, panel: Panel, y: Array, eta: Array, extras: Array, probability: Array | float = 1.0
+) -> tuple[RowDerivatives, Array, Information]:
+    """The rows' derivatives, the gradient in the extra parameters and J's pieces, all weighted."""
+    rows = RowDerivatives(*(panel.weigh(probability * part) for part in row_derivatives(model, panel, y, eta, extras)))
+    if not model.n_extras:
+        return rows, extras, Information(rows.curvature, jnp.zeros((0, *eta.shape)), jnp.zeros((0, 0)))
+
+    def total(index: Array, at: Array) -> Array:
+        return panel.weigh(probability * model.loglik(y, index, at, panel.columns)).sum()
+
+    (_, gradient), change = jax.linearize(lambda at: jax.grad(total, (0, 1))(eta, at), extras)
+    mixed, own = jax.lax.map(change, -jnp.eye(model.n_extras))
+    return rows, gradient, Information(rows.curvature, jnp.where(panel.kept, mixed, 0.0), own)

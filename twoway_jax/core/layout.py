@@ -1,0 +1,75 @@
+"""Where each row sits in the (S, C) table, and the sums, broadcasts and shifts that follow from it."""
+
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+UNIT, PERIOD = "unit", "period"
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Layout:
+    """One of three arrangements. In each, a unit's rows are adjacent and in time order.
+
+    grid:  a column is a unit and a line is a period. No index arrays; for panels that are mostly filled.
+    slots: a column is a unit, and `period` says what each cell holds. For sparse panels.
+    list:  one line of rows, with `unit` too. For sparse panels whose units differ widely in length.
+    """
+
+    times: Array  # (T,) calendar time of each period
+    period: Array | None  # (S, C)
+    unit: Array | None  # (1, C)
+    by_period: Array | None  # (S * C,) the cells in period order, if periods are the longer side of a sparse panel
+    n_units: int = field(metadata={"static": True})
+    sides: tuple[str, ...] = field(metadata={"static": True})  # those with effects, the longer first
+    longest_unit: int = field(metadata={"static": True})  # at least the most rows that a unit has
+    longest_period: int = field(metadata={"static": True})  # likewise, where `by_period` is set
+
+    def size(self, side: str) -> int:
+        return self.n_units if side == UNIT else self.times.shape[-1]
+
+    def index(self, side: str) -> Array | None:
+        return self.unit if side == UNIT else self.period
+
+    def sum(self, side: str, values: Array) -> Array:
+        """Sum (..., S, C) over each group's rows, to (..., G)."""
+        index = self.index(side)
+        if index is not None:
+            total = jnp.zeros((*values.shape[:-2], self.size(side)), values.dtype)
+            return total.at[..., index].add(values, mode="promise_in_bounds")
+        if side == PERIOD:
+            return values.sum(-1)
+        # A product with ones is thirty times faster on a CPU than a reduction over a leading axis.
+        batch = tuple(range(values.ndim - 2))
+        ones = jnp.ones(values.shape[:-1], values.dtype)
+        return lax.dot_general(ones, values, (((len(batch),), (len(batch),)), (batch, batch)))
+
+    def spread(self, side: str, values: Array) -> Array:
+        """Give each row its group's value: (..., G) to a shape that broadcasts against (..., S, C)."""
+        index = self.index(side)
+        if index is not None:
+            return values.at[..., index].get(mode="promise_in_bounds")
+        if side == PERIOD:
+            return values[..., :, None]
+        if not jnp.issubdtype(values.dtype, jnp.floating):
+            return values[..., None, :]
+        # An outer product, so that its transpose under autodiff is the fast sum above.
+        batch = tuple(range(values.ndim - 1))
+        ones = jnp.ones((*values.shape[:-1], self.longest_unit), values.dtype)
+        return lax.dot_general(ones, values, (((), ()), (batch, batch)))
+
+    def earlier(self, values: Array, places: int | Array) -> Array:
+        """The values so many places before each row. Only where `gap` is positive are they the same unit's."""
+        return jnp.roll(values, places, axis=-2 if self.unit is None else -1)
+
+    def gap(self, present: Array, places: int | Array) -> Array:
+        """Calendar time back to the row so many places before, or 0 unless both are present rows of one unit."""
+        time = jnp.broadcast_to(self.spread(PERIOD, self.times), present.shape)
+        paired = present & self.earlier(present, places)
+        if self.unit is not None:
+            paired &= self.unit == self.earlier(self.unit, places)
+        paired &= lax.broadcasted_iota(jnp.int32, present.shape, 0 if self.unit is None else 1) >= places
+        return jnp.where(paired, time - self.earlier(time, places), 0)

@@ -1,0 +1,103 @@
+"""The data and the parameters, as JAX sees them."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from twoway_jax.core.layout import UNIT, Layout
+from twoway_jax.core.model import Columns, Model
+
+
+class Status(IntEnum):
+    """What became of a cell. Averages run over the first three."""
+
+    KEPT = 0
+    INFINITE_UNIT = 1
+    INFINITE_PERIOD = 2
+    ALONE_IN_UNIT = 3
+    ALONE_IN_PERIOD = 4
+    EMPTY = 5
+
+
+class Params(NamedTuple):
+    """θ, or anything shaped like it."""
+
+    common: Array  # (p,) the slopes, category by category, then the extra parameters
+    effects: dict[str, Array]  # side -> (d, G)
+
+
+def add(left: Any, right: Any, scale: Array | float = 1.0) -> Any:
+    return jax.tree.map(lambda a, b: a + scale * b, left, right)
+
+
+def dot(left: Any, right: Any) -> Array:
+    return sum(jax.tree.leaves(jax.tree.map(lambda a, b: jnp.sum(a * b), left, right)))
+
+
+def choose(condition: Array, if_true: Any, if_false: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Panel:
+    """Rows in a table, with masks. Empty cells hold a copy of some real row, so every value is finite."""
+
+    layout: Layout
+    y: Array  # (S, C)
+    x: Array  # (K, S, C), centred
+    status: Array  # (S, C) int8, see Status
+    unit_weight: Array  # (N,)
+    row_weight: Array | None  # (S, C); only the MLE takes weights that vary within a unit
+    offset: Array | None  # (S, C)
+    columns: Columns  # (S, C) each
+    # Set by `prune`:
+    free: dict[str, Array]  # side -> (d, G): which effects are estimated
+    seen: dict[str, Array]  # side -> (d + 1, G): which categories a group shows, for a vector index
+    closure: Array | None  # (d, S, C): an offset that takes categories out of a row's choice set
+
+    @property
+    def kept(self) -> Array:
+        return self.status == Status.KEPT.value
+
+    @property
+    def averaged(self) -> Array:
+        return self.status <= Status.INFINITE_PERIOD.value
+
+    def weigh(self, values: Array, rows: Array | None = None) -> Array:
+        """Weight (..., S, C), and zero all but the given rows: by default the kept ones."""
+        weight = self.layout.spread(UNIT, self.unit_weight) if self.row_weight is None else self.row_weight
+        return jnp.where(self.kept if rows is None else rows, weight * values, 0.0)
+
+    def group_sum(self, side: str, values: Array) -> Array:
+        """Sum over each group's kept rows. A unit's weight counts copies of it, so it enters only periods' sums."""
+        return self.layout.sum(side, jnp.where(self.kept, values, 0.0) if side == UNIT else self.weigh(values))
+
+    def copies(self, side: str) -> Array | float:
+        return self.unit_weight if side == UNIT else 1.0
+
+    def spread(self, effects: dict[str, Array]) -> Array:
+        """The sum of each row's groups' values."""
+        first, *rest = (self.layout.spread(side, values) for side, values in effects.items())
+        return sum(rest, first)
+
+    def linear_index(self, model: Model, params: Params) -> Array:
+        """x'β + α + γ, (d, S, C)."""
+        return jnp.tensordot(model.split(params.common)[0], self.x, 1) + self.spread(params.effects)
+
+    def index(self, model: Model, params: Params) -> Array:
+        """η, (d, S, C). It is zero off the kept rows, where nothing holds it in a safe range."""
+        eta = self.linear_index(model, params)
+        for shift in (self.offset, self.closure):
+            eta = eta if shift is None else eta + shift
+        return jnp.where(self.kept, eta, 0.0)
+
+    def gather(self, by_index: Array, by_extras: Array) -> Params:
+        """The chain rule from a gradient in each row's index (d, S, C) and in the extra parameters, to θ."""
+        by_slopes = jnp.tensordot(by_index, self.x, ((1, 2), (1, 2)))
+        by_effects = {side: self.layout.sum(side, by_index) for side in self.layout.sides}
+        return Params(jnp.concatenate([by_slopes.ravel(), by_extras]), by_effects)

@@ -1,0 +1,105 @@
+"""Mask the rows that carry no information: those alone in a group, and those with an infinite effect."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from twoway_jax.core.compiled import compiled
+from twoway_jax.core.layout import PERIOD, UNIT
+from twoway_jax.core.model import Model
+from twoway_jax.core.panel import Panel, Params, Status
+
+# Small enough to leave the index its precision, large enough that exp(-CLOSED) vanishes beside any probability.
+CLOSED = 80.0
+_ALONE = {UNIT: Status.ALONE_IN_UNIT, PERIOD: Status.ALONE_IN_PERIOD}
+_INFINITE = {UNIT: Status.INFINITE_UNIT, PERIOD: Status.INFINITE_PERIOD}
+
+
+def _count(panel: Panel, side: str, rows: Array) -> Array:
+    return panel.layout.sum(side, (rows & panel.kept).astype(jnp.float32))
+
+
+def _mark(panel: Panel, rows: dict[str, Array], reasons: dict[str, Status]) -> Panel:
+    for side in (UNIT, PERIOD):
+        if side in rows:
+            panel = replace(panel, status=jnp.where(panel.kept & rows[side], reasons[side].value, panel.status))
+    return panel
+
+
+def _categories_seen(model: Model, panel: Panel) -> dict[str, Array]:
+    chosen = panel.y == jnp.arange(model.support)[:, None, None]
+    return {side: _count(panel, side, chosen) > 0 for side in panel.layout.sides}
+
+
+def _choice_sets(panel: Panel, seen: dict[str, Array]) -> Array:
+    """(d + 1, S, C): the categories that both a row's unit and its period show."""
+    first, *rest = (panel.layout.spread(side, categories) for side, categories in seen.items())
+    return jnp.broadcast_to(first & rest[0] if rest else first, (len(first), *panel.y.shape))
+
+
+def _infinite_rows(model: Model, panel: Panel) -> dict[str, Array]:
+    layout = panel.layout
+    if model.outcome.vector_index:
+        seen = _categories_seen(model, panel)
+        rows = {side: layout.spread(side, categories.sum(0) == 1) for side, categories in seen.items()}
+        if PERIOD in rows:
+            rows[PERIOD] = _choice_sets(panel, seen).sum(0) == 1
+        return rows
+    lowest, highest = model.ends
+    off_an_end = [panel.y > lowest] if lowest is not None else []
+    off_an_end += [panel.y < highest] if highest is not None else []
+    if not off_an_end:
+        return {}
+    return {side: layout.spread(side, _count(panel, side, jnp.stack(off_an_end)).min(0) == 0) for side in layout.sides}
+
+
+def _start(model: Model, panel: Panel, common: Array) -> Params:
+    """Put the level of the index in the longer side's effects."""
+    side = panel.layout.sides[0]
+    n_rows = jnp.maximum(_count(panel, side, panel.kept), 1.0)
+
+    def group_mean(values: Array) -> Array:
+        return panel.layout.sum(side, jnp.where(panel.kept, values, 0.0)) / n_rows
+
+    level = model.outcome.start(group_mean(panel.y))
+    if panel.offset is not None:
+        level -= group_mean(panel.offset)
+    if model.outcome.has_cutoffs:
+        cutoffs = jnp.append(model.first_cutoff, model.split(common)[1][: model.n_cutoffs])
+        level += jnp.interp(group_mean(panel.y), jnp.arange(len(cutoffs)) + 0.5, cutoffs)
+    effects = {name: jnp.zeros(free.shape) for name, free in panel.free.items()}
+    return Params(common, effects | {side: jnp.where(panel.free[side], level, 0.0)})
+
+
+@compiled
+def screen(model: Model, panel: Panel, common: Array) -> tuple[dict[str, object], Params]:
+    """The fields of the panel that pruning sets, and a starting point with the given common parameters."""
+    layout = panel.layout
+
+    def drop_once(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        current = replace(panel, status=state[0])
+        alone = {side: layout.spread(side, _count(current, side, current.kept) == 1) for side in layout.sides}
+        current = _mark(current, alone, _ALONE)
+        current = _mark(current, _infinite_rows(model, current), _INFINITE)
+        return current.status, jnp.any(current.status != state[0])
+
+    status, _ = lax.while_loop(lambda state: state[1], drop_once, (panel.status, jnp.array(True)))
+    panel = replace(panel, status=status)
+    seen, closure = {}, None
+    if model.outcome.vector_index:
+        seen = _categories_seen(model, panel)
+        # The first category that a group shows is its own base.
+        free = {side: (categories & (jnp.cumsum(categories, 0) > 1))[1:] for side, categories in seen.items()}
+        is_open = _choice_sets(panel, seen).astype(float)
+        closure = CLOSED * (is_open[1:] - is_open[0])
+    else:
+        free = {side: _count(panel, side, panel.kept)[None] > 0 for side in layout.sides}
+    start = _start(model, replace(panel, free=free), common)
+    return {"status": status, "free": free, "seen": seen, "closure": closure}, start
+
+
+def prune(model: Model, panel: Panel, common: Array) -> tuple[Panel, Params]:
+    """Drop rows until nothing changes. Returns the masked panel and a starting point for Newton's method."""
+    fields, start = screen(model, replace(panel, free={}, seen={}, closure=None), common)
+    return replace(panel, **fields), start  # type: ignore[arg-type]

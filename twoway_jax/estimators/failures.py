@@ -1,0 +1,116 @@
+"""Turn a failed search into an error that names its cause."""
+
+import numpy as np
+
+from twoway_jax.core.layout import UNIT
+from twoway_jax.errors import ConvergenceError, TwowayError, listing
+from twoway_jax.estimators.estimate import Estimate, Failure, Recipe
+from twoway_jax.estimators.identification import is_sound, separating
+from twoway_jax.estimators.newton import Maximum
+from twoway_jax.estimators.problem import Problem
+
+
+def check_rows(problem: Problem) -> None:
+    """Refuse a panel that pruning has left without information on some parameter."""
+    sample, model = problem.sample, problem.model
+    if not problem.kept.any():
+        raise TwowayError(
+            f"No row carries information: each is alone in its unit or period, or {sample.outcome_name!r} never "
+            "varies there. Check the names after the | in the formula."
+        )
+    if model.outcome.labelled:
+        counts = np.bincount(sample.y[problem.kept].astype(int), minlength=model.support)
+        if absent := [repr(label) for label, count in zip(sample.categories or (), counts, strict=True) if not count]:
+            raise TwowayError(
+                f"The category {listing(absent)} of {sample.outcome_name!r} occurs only in rows that carry no "
+                "information, so its parameters cannot be estimated. Merge it with another, or leave its rows out."
+            )
+
+
+def check_likelihood(problem: Problem, found: Maximum) -> None:
+    name = problem.model.family.name
+    if not np.isfinite(found.loglik):
+        raise TwowayError(
+            f"The log-likelihood of the family {name!r} is not finite at the start. It must be finite for every "
+            "outcome in the data at moderate indices, and at the extra parameters' starting values."
+        )
+    if not found.concave:
+        raise TwowayError(
+            f"The log-likelihood of the family {name!r} is not concave in the effect: its second derivative in `eta` "
+            "is positive for some rows. The estimators and the corrections need concavity."
+        )
+    if found.n_steps == 0 and not np.isfinite(found.first_profiled).all():
+        raise TwowayError(
+            f"The derivatives of the log-likelihood of the family {name!r} are not finite at the start. "
+            "With jnp.where, keep both branches finite for every row."
+        )
+
+
+def _why_no_maximum(problem: Problem, found: Maximum) -> str:
+    model, names, common = problem.model, np.array(problem.names), np.asarray(found.params.common)
+    n_slopes, outcome = len(names) - model.n_extras, problem.sample.outcome_name
+    if (diverging := separating(model, found)).any():
+        # Complete separation takes the information from every slope; those that do it are the ones that have grown.
+        reach = np.abs(common[:n_slopes]) * np.tile(problem.sample.x[problem.terms].std(1), model.dim) * diverging
+        culprits = listing(map(repr, names[:n_slopes][diverging & (reach >= 0.25 * reach.max())].tolist()))
+        return (
+            f"The regressor {culprits} separates {outcome!r}, alone or with the effects: it predicts some rows "
+            "perfectly, so its coefficient is infinite. Leave the term out, or the rows that it predicts."
+        )
+    if found.converged:
+        looseness = (np.asarray(found.arrow.common_root) ** 2).sum(1) * np.abs(found.arrow.common_diagonal)
+        culprits = listing(map(repr, names[~(looseness < 0.1 * looseness.max())].tolist()))
+        return f"The data do not identify {culprits}: the log-likelihood has no proper maximum in that direction."
+    message = f"Newton's method did not reach the maximum likelihood estimate in {int(found.n_steps)} steps."
+    if model.n_extras:
+        values = listing(
+            f"{name} = {value:.3g}" for name, value in zip(names, common, strict=True) if name in model.extra_names
+        )
+        message += f" It stopped at {values}. A parameter that heads for its bound calls for a simpler family."
+    return message
+
+
+def check_maximum(problem: Problem, found: Maximum) -> None:
+    if not is_sound(problem.model, found):
+        raise ConvergenceError(_why_no_maximum(problem, found))
+
+
+def _culprits(problem: Problem, scores: np.ndarray) -> str:
+    side = problem.panel.layout.sides[0]
+    labels = problem.labels(side)
+    scores = np.nan_to_num(np.asarray(scores, float)[: len(labels)], nan=np.inf, posinf=np.inf)
+    if not scores.max() > 0:
+        return ""
+    worst = [place for place in np.argsort(-scores, kind="stable") if scores[place] >= 0.3 * scores.max()]
+    return f" Behind it: {'unit' if side == UNIT else 'period'} {listing(labels[worst])}."
+
+
+def check_estimate(problem: Problem, recipe: Recipe, found: Estimate) -> None:
+    failure, correction = Failure(int(found.failure)), recipe.target.correction
+    if failure in (Failure.PENALTY, Failure.RUNAWAY):
+        if correction == "AR":
+            raise ConvergenceError(
+                "The AR-corrected likelihood has no local maximum near the within estimate"
+                + (" that holds the chains" if failure == Failure.RUNAWAY else "")
+                + ", as happens with few units or a root near one. Try method='analytical' or 'jackknife'."
+            )
+        what = "A chain ran away from the mode" if failure == Failure.RUNAWAY else "The optimiser ran away from the MLE"
+        raise ConvergenceError(
+            f"{what}: the correction {correction} is unbounded or undefined for this panel."
+            f"{_culprits(problem, np.asarray(found.culprits))} Use correction='SE+AC' or method='analytical'."
+        )
+    if failure == Failure.HALF:
+        assert found.failed_half is not None
+        raise ConvergenceError(
+            "The jackknife fails on one half of the panel; method='analytical' needs no halves. "
+            f"In that half: {_why_no_maximum(problem, found.failed_half)}"
+        )
+    if failure != Failure.NONE:
+        values = listing(
+            f"{name} = {value:.3g}" for name, value in zip(problem.names, found.params.common, strict=True)
+        )
+        cause = "break their constraints" if failure == Failure.CONSTRAINT else "have no standard errors"
+        raise ConvergenceError(
+            f"The corrected parameters ({values}) {cause}: the panel is too short for so large a correction "
+            f"by method={recipe.method!r}. Try another method or correction."
+        )

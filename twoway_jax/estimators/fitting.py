@@ -1,0 +1,137 @@
+"""The steps of one fit, each of which raises if it fails."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from twoway_jax.core.binding import bind
+from twoway_jax.core.layout import UNIT
+from twoway_jax.data.prepare import prepare
+from twoway_jax.data.sample import Sample
+from twoway_jax.errors import TwowayError, TwowayWarning, listing
+from twoway_jax.estimators import failures
+from twoway_jax.estimators.estimate import Estimate, Recipe, estimate, key_from
+from twoway_jax.estimators.identification import redundant_terms
+from twoway_jax.estimators.newton import Maximum, maximise
+from twoway_jax.estimators.options import Options, make_recipe
+from twoway_jax.estimators.placement import unit_weights
+from twoway_jax.estimators.posterior import has_mixed
+from twoway_jax.estimators.problem import ABSORBED, SPANNED, Problem
+from twoway_jax.samplers import mixing
+
+_MOST_COPIED_ROWS = 20_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """All that inference works from."""
+
+    options: Options
+    problem: Problem
+    recipe: Recipe
+    mle: Maximum
+    estimate: Estimate
+    converged: bool  # False only for chains that stopped short: every other failure raises
+
+
+def read_sample(options: Options, data: Any) -> Sample:
+    family = options.family
+    return prepare(
+        options.formula,
+        data,
+        outcome=family.outcome,
+        effects=options.effects,
+        offset=options.offset,
+        weights=options.weights,
+        columns=tuple(family.columns),
+        time_step=options.time_step,
+        base=options.base,
+        functions=options.functions,
+    )
+
+
+def _check_weights(method: str, sample: Sample) -> None:
+    if sample.weights is None or method == "mle":
+        return
+    weights = unit_weights(sample)
+    if weights is None:
+        raise TwowayError(
+            "The weights vary within a unit. A bias correction counts a unit's rows as that many observations of "
+            "its effect, so it takes only weights that repeat whole units. Use one weight a unit, or method='mle'."
+        )
+    if method == "posterior" and (np.any(weights % 1) or sample.weights.sum() > _MOST_COPIED_ROWS):
+        raise TwowayError(
+            "A posterior repeats each unit as often as its weight says, so the weights must be whole numbers that "
+            f"sum to at most {_MOST_COPIED_ROWS:,} over the rows. Use method='penalty', which takes any."
+        )
+
+
+def set_up(options: Options, sample: Sample, dropped_terms: Mapping[str, str] | None = None) -> Problem:
+    _check_weights(options.method, sample)
+    model = bind(options.family, sample.y, len(sample.categories or ()), sample.columns, options.first_cutoff or 0.0)
+    problem = Problem.of(sample, model, dropped_terms or {}, as_copies=options.method == "posterior")
+    failures.check_rows(problem)
+    if len(set(problem.names)) < len(problem.names):
+        repeated = next(name for name in problem.names if problem.names.count(name) > 1)
+        raise TwowayError(f"The term {repeated!r} has the name of another parameter: rename the column.")
+    return problem
+
+
+def fit_mle(options: Options, problem: Problem) -> tuple[Problem, Maximum]:
+    """The MLE. Newton's first factor shows any redundant terms for free; the fit is then repeated without them."""
+    found = maximise(problem.model, problem.panel, problem.start)
+    failures.check_likelihood(problem, found)
+    absorbed, spanned = redundant_terms(problem.model, found, len(problem.terms))
+    reasons = zip(problem.term_names, np.select([absorbed, spanned], [ABSORBED, SPANNED], "").tolist(), strict=True)
+    if dropped := {name: reason for name, reason in reasons if reason}:
+        described = listing((f"{name} ({reason})" for name, reason in dropped.items()), most=10)
+        warnings.warn(f"Dropped {described}.", TwowayWarning, stacklevel=5)
+        return fit_mle(options, set_up(options, problem.sample, {**problem.dropped_terms, **dropped}))
+    if not problem.names:
+        raise TwowayError("Nothing is left to estimate but the effects: add a regressor that varies within units.")
+    failures.check_maximum(problem, found)
+    return problem, found
+
+
+def _chains_mixed(problem: Problem, found: Estimate) -> bool:
+    if found.draws is None or has_mixed(draws := found.draws.common):
+        return True
+    r_hat, sizes = np.nan_to_num(mixing.r_hat(draws), nan=np.inf), np.nan_to_num(mixing.effective_size(draws))
+    warnings.warn(
+        f"The chains have not converged after {draws.shape[1]:,} draws each: the largest R-hat is {r_hat.max():.3f} "
+        f"({problem.names[r_hat.argmax()]}; it should be under {mixing.MOST_R_HAT}) and the smallest bulk ESS is "
+        f"{sizes.min():.0f} ({problem.names[sizes.argmin()]}; it should be at least {mixing.LEAST_ESS}). "
+        "Raise the sampler's `draws` or `max_draws`.",
+        TwowayWarning,
+        stacklevel=5,
+    )
+    return False
+
+
+def correct(options: Options, problem: Problem, mle: Maximum, progress: bool) -> Fitted:
+    recipe = make_recipe(options, problem)
+    found = estimate(recipe, problem.panel, mle, key_from(options.seed), progress)
+    failures.check_estimate(problem, recipe, found)
+    return Fitted(options, problem, recipe, mle, found, _chains_mixed(problem, found))
+
+
+def cautions(fitted: Fitted) -> list[str]:
+    """What a reader of the results should know about the estimator."""
+    problem, recipe, notes = fitted.problem, fitted.recipe, []
+    target, corrects = recipe.target, recipe.method in ("penalty", "posterior", "analytical")
+    if recipe.method in ("penalty", "posterior") and target.correction == "flat":
+        notes.append("The flat correction leaves the coefficients and the averages uncorrected.")
+    elif corrects and problem.dynamic_columns and UNIT in problem.sample.sides:
+        if not target.bandwidth and target.correction != "AR":
+            notes.append("The model is dynamic, but with no cross-time term its larger bias stays uncorrected.")
+    if corrects and not problem.model.has_law:
+        notes.append("The family gives no law for the outcome, so observed values stand in for expectations.")
+    if recipe.splitting is not None and UNIT in problem.sample.sides:
+        if recipe.splitting.by_unit_length:
+            notes.append("Without a time column, the jackknife halves each unit's rows in the order of the data.")
+        elif problem.median_length < 0.75 * len(problem.sample.period_labels):
+            notes.append("Most units miss many periods, so halving the periods may not halve them: prefer analytical.")
+    return notes

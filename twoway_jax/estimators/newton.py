@@ -1,0 +1,117 @@
+"""Maximum likelihood by Newton's method on the arrow factor, with a backtracking line search."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from twoway_jax.core import arrow as arrows
+from twoway_jax.core import blocks
+from twoway_jax.core.arrow import Arrow
+from twoway_jax.core.compiled import compiled
+from twoway_jax.core.derivatives import information
+from twoway_jax.core.model import Model
+from twoway_jax.core.panel import Panel, Params, add, choose, dot
+
+MAX_STEPS = 300
+# On g' J⁻¹ g, the squared distance to the maximum in standard errors, which no unit of measure affects.
+_TOLERANCE = 1e-10
+# A long panel's total hides one unit's overshoot from the line search, so each unit's own step is bounded.
+_LONGEST_OWN_STEP = 2.0
+# A scale or a dispersion means little until the effects and slopes have been fitted roughly.
+_STEPS_BEFORE_EXTRAS = 2
+
+
+class Maximum(NamedTuple):
+    params: Params
+    loglik: Array
+    arrow: Arrow
+    converged: Array
+    concave: Array  # no row's log-likelihood curved upwards in its effect at any point on the way
+    n_steps: Array
+    first_profiled: Array  # `arrow.profiled` and
+    first_diagonal: Array  # `arrow.common_diagonal` at the start, where only the design can make them singular
+
+
+class _Search(NamedTuple):
+    best: Maximum
+    direction: Params
+    length: Array
+    n_trials: Array
+
+
+def _direction(model: Model, panel: Panel, arrow: Arrow, gradient: Params) -> tuple[Params, Array]:
+    white = arrows.whiten(arrow, panel.layout, gradient)
+    decrement = dot(white, white)
+    if model.outcome.discrete:
+        own_step = jnp.abs(blocks.apply(blocks.transpose(arrow.long_root), white.long)).max(0)
+        white = white._replace(long=white.long / jnp.maximum(own_step / _LONGEST_OWN_STEP, 1.0))
+    return arrows.colour(arrow, panel.layout, white), decrement
+
+
+@compiled
+def newton(model: Model, panel: Panel, start: Params, movable: Array, added: Array, max_steps: Array) -> Maximum:
+    """Climb from `start`. With no steps allowed, this is the log-likelihood and the factor of J + `added` there."""
+    n_own = model.n_extras - model.n_cutoffs
+    is_own_extra = jnp.arange(len(movable)) >= len(movable) - n_own
+
+    def attempt(params: Params, n_steps: Array) -> tuple[Maximum, Params]:
+        eta, extras = panel.index(model, params), model.split(params.common)[1]
+        rows, by_extras, parts = information(model, panel, panel.y, eta, extras)
+        waiting = is_own_extra & movable & (n_steps < _STEPS_BEFORE_EXTRAS) & (max_steps > 0)
+        arrow = arrows.factor(panel, parts, movable & ~waiting, added)
+        direction, decrement = _direction(model, panel, arrow, panel.gather(rows.score, by_extras))
+        loglik = jnp.where(model.admits(params.common), rows.value.sum(), -jnp.inf)
+        own_curvature = blocks.diagonal(rows.curvature)
+        concave = ~(own_curvature.min() < -1e-7 * own_curvature.max())
+        converged = (decrement < _TOLERANCE) & ~waiting.any()
+        found = Maximum(params, loglik, arrow, converged, concave, n_steps, arrow.profiled, arrow.common_diagonal)
+        return found, direction
+
+    def advance(search: _Search) -> _Search:
+        best, first = search.best, search.n_trials == 0
+        trial, direction = attempt(add(best.params, search.direction, search.length), best.n_steps + 1)
+        no_worse = trial.loglik >= best.loglik - 1e-12 * (1 + jnp.abs(best.loglik))
+        accepted = first | (no_worse & (jnp.isfinite(dot(direction, direction)) | ~trial.concave))
+        trial = trial._replace(
+            first_profiled=jnp.where(first, trial.first_profiled, best.first_profiled),
+            first_diagonal=jnp.where(first, trial.first_diagonal, best.first_diagonal),
+        )
+        # The factor is large, and a search ends on a rejected point only when it has failed: keep the latest.
+        best = choose(accepted, trial._replace(arrow=None), best._replace(arrow=None))._replace(arrow=trial.arrow)
+        length = jnp.where(accepted, 1.0, 0.4 * search.length)
+        return _Search(best, choose(accepted, direction, search.direction), length, search.n_trials + 1)
+
+    def unfinished(search: _Search) -> Array:
+        best = search.best
+        healthy = best.concave & jnp.isfinite(best.loglik) & (search.length > 1e-12)
+        return (search.n_trials == 0) | (healthy & ~best.converged & (search.n_trials <= max_steps))
+
+    # One traced copy of `attempt` serves the start too, which halves the compilation.
+    attempt = jax.jit(attempt)
+    shapes = jax.eval_shape(attempt, start, jnp.array(0, int))
+    blank, still = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+    opening = _Search(blank._replace(params=start, n_steps=jnp.array(-1, int)), still, jnp.ones(()), jnp.array(0, int))
+    best, direction, _, _ = lax.while_loop(unfinished, advance, opening)
+    # The last step is known already, and it squares the remaining error.
+    return best._replace(params=choose(best.converged & (max_steps > 0), add(best.params, direction), best.params))
+
+
+def _no_addition(params: Params) -> np.ndarray:
+    return np.zeros((*params.common.shape, params.common.shape[-1]))
+
+
+def maximise(model: Model, panel: Panel, start: Params, movable: np.ndarray | bool = True) -> Maximum:
+    """The MLE, with the common parameters that are not `movable` held at their starting values."""
+    mask = np.broadcast_to(movable, start.common.shape)
+    return newton(model, panel, start, mask, _no_addition(start), np.int64(MAX_STEPS))
+
+
+def evaluate(
+    model: Model, panel: Panel, params: Params, movable: np.ndarray | bool = True, added: Array | None = None
+) -> Maximum:
+    """The log-likelihood and the factor of J at a point, from the program that `maximise` compiled."""
+    mask = np.broadcast_to(movable, params.common.shape)
+    return newton(model, panel, params, mask, _no_addition(params) if added is None else added, np.int64(0))

@@ -1,0 +1,89 @@
+"""The penalised estimate: Optax's L-BFGS from the MLE, in coordinates whitened by the arrow factor there."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from twoway_jax.core import arrow as arrows
+from twoway_jax.core.arrow import Arrow, White
+from twoway_jax.core.compiled import compiled
+from twoway_jax.core.density import Density, Target
+from twoway_jax.core.panel import Panel, Params, add, choose, dot
+
+MAX_EVALUATIONS = 1000
+# On the largest entry of the whitened gradient: a distance in standard errors, whatever the data's units.
+_TOLERANCE = 1e-6
+_MEMORY = 6
+_LONGEST_OWN_STEP = 1.5
+
+
+class Mode(NamedTuple):
+    params: Params
+    converged: Array
+    n_evaluations: Array
+    long_gradient: Array  # (A,) in standard errors; where the search failed, its largest entries show who did it
+
+
+class _Point(NamedTuple):
+    position: White
+    value: Array
+    gradient: White
+
+
+def _largest(white: White) -> Array:
+    return jnp.maximum(jnp.abs(white.long).max(), jnp.abs(white.border).max(initial=0.0))
+
+
+@compiled
+def penalise(target: Target, panel: Panel, mle: Params, arrow: Arrow) -> Mode:
+    """The local maximum of the penalised likelihood that is reached from the MLE, whose factor `arrow` is."""
+    density = Density.of(target, panel, mle, arrows.n_free_effects(arrow, panel))
+    arrow = arrows.with_least_curvature(arrow, panel, target.model)
+    optimiser = optax.scale_by_lbfgs(memory_size=_MEMORY, scale_init_precond=False)
+
+    def params_at(position: White) -> Params:
+        return add(mle, arrows.colour(arrow, panel.layout, position))
+
+    def line_search(point: _Point, direction: White, spent: Array) -> tuple[_Point, Array, Array]:
+        """Backtrack until the loss falls. Near the end, where rounding hides that, the slope decides."""
+        slope = dot(point.gradient, direction)
+
+        def shorten(state: tuple[_Point, Array, Array, Array]) -> tuple[_Point, Array, Array, Array]:
+            _, length, _, count = state
+            position = add(point.position, direction, length)
+            trial = _Point(position, *jax.value_and_grad(lambda at: -density(params_at(at)))(position))
+            new_slope = dot(trial.gradient, direction)
+            fell = trial.value <= point.value + 1e-4 * length * slope
+            level = (trial.value <= point.value + 1e-11 * jnp.abs(point.value)) & (new_slope <= -0.8 * slope)
+            return trial, 0.4 * length, (fell | level) & jnp.isfinite(trial.value + new_slope), count + 1
+
+        state = (point, jnp.ones(()), jnp.array(False), spent)
+        trial, _, found, spent = lax.while_loop(lambda state: ~state[2] & (state[1] > 1e-9), shorten, state)
+        return choose(found, trial, point), found, spent
+
+    def advance(state: tuple[_Point, optax.OptState, Array, Array]) -> tuple[_Point, optax.OptState, Array, Array]:
+        point, memory, _, spent = state
+        uphill, memory = optimiser.update(point.gradient, memory, point.position)
+        # Where the loss is not convex, the remembered curvature can point the wrong way: forget it.
+        sound = dot(uphill, point.gradient) > 0
+        memory = memory._replace(weights_memory=jnp.where(sound, jnp.maximum(memory.weights_memory, 0.0), 0.0))
+        uphill = choose(sound, uphill, point.gradient)
+        # Some penalties are unbounded far away, and short steps stay in the maximum's own basin.
+        own_step = jnp.abs(uphill.long).max()
+        direction = jax.tree.map(lambda part: -part / jnp.maximum(own_step / _LONGEST_OWN_STEP, 1.0), uphill)
+        point, found, spent = line_search(point, direction, spent)
+        return point, memory, found, spent
+
+    def unfinished(state: tuple[_Point, optax.OptState, Array, Array]) -> Array:
+        point, _, found, spent = state
+        return (spent == 0) | (found & (_largest(point.gradient) > _TOLERANCE) & (spent < MAX_EVALUATIONS))
+
+    # The first pass has no direction and an infinite loss to beat, so it evaluates the start.
+    origin = arrows.origin(arrow)
+    opening = (_Point(origin, jnp.array(jnp.inf, float), origin), optimiser.init(origin), jnp.array(True), jnp.array(0))
+    point, _, _, spent = lax.while_loop(unfinished, advance, opening)
+    converged = jnp.isfinite(point.value) & (_largest(point.gradient) <= _TOLERANCE)
+    return Mode(params_at(point.position), converged, spent, jnp.abs(point.gradient.long).max(0))

@@ -1,0 +1,134 @@
+"""Lay a sample's rows out in the table that the compiled programs work on."""
+
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+from jax import Array
+
+from twoway_jax.core.layout import PERIOD, UNIT, Layout
+from twoway_jax.core.panel import Panel, Status
+from twoway_jax.data.sample import Sample
+
+# Dense sums are so much faster than indexed ones that they repay this many cells for each row.
+_MOST_CELLS_PER_ROW = 2.5
+_ALIGNMENT = 64
+
+
+def padded(size: int) -> int:
+    """Round up by at most a sixteenth (or to a multiple of 8), so that similar panels share compiled code."""
+    step = max(8, 2 ** (size.bit_length() - 5))
+    return -(-size // step) * step
+
+
+def _aligned(shape: tuple[int, ...]) -> np.ndarray:
+    """An empty array that JAX can take over without a copy."""
+    size = int(np.prod(shape))
+    buffer = np.empty(size + _ALIGNMENT // 8)
+    skip = -buffer.ctypes.data % _ALIGNMENT // 8
+    return buffer[skip : skip + size].reshape(shape)
+
+
+@dataclass(frozen=True)
+class Placement:
+    """The map between a sample's n rows and the (S, C) table."""
+
+    cell: np.ndarray  # (n,) each row's position in the flattened table
+    source: np.ndarray  # (S, C) each cell's row; row 0 for an empty cell
+
+    def table(self, values: np.ndarray) -> np.ndarray:
+        """(..., n) to (..., S, C)."""
+        values = np.asarray(values, float)
+        out = _aligned((*values.shape[:-1], *self.source.shape))
+        return np.take(values, self.source, axis=-1, out=out, mode="wrap")
+
+    def rows(self, table: Array | np.ndarray) -> np.ndarray:
+        """(..., S, C) to (..., n)."""
+        table = np.asarray(table)
+        return table.reshape(*table.shape[:-2], self.source.size).take(self.cell, axis=-1)
+
+
+def arrange(
+    unit: np.ndarray, period: np.ndarray, n_units: int, times: np.ndarray, sides: tuple[str, ...]
+) -> tuple[Placement, Layout]:
+    """Choose the densest arrangement that costs memory in proportion to the rows."""
+    n_rows, n_periods, n_columns = len(unit), len(times), padded(n_units)
+    sides = tuple(sorted(sides, key=lambda side: -(n_units if side == UNIT else n_periods)))
+    budget = _MOST_CELLS_PER_ROW * n_rows
+    if n_units * n_periods <= budget:
+        placement = _placement(period.astype(np.intp) * n_columns + unit, (n_periods, n_columns))
+        return placement, Layout(times, None, None, None, n_columns, sides, n_periods, 0)
+
+    lengths = np.bincount(unit, minlength=n_units)
+    longest = int(lengths.max())
+    position = np.empty(n_rows, np.intp)
+    position[np.argsort(unit.astype(np.int64) * n_periods + period, kind="stable")] = np.arange(n_rows)
+    unit_index = None
+    if n_units * longest <= budget:
+        slot = position - (np.cumsum(lengths) - lengths)[unit]
+        placement = _placement(slot * n_columns + unit, (longest, n_columns))
+    else:
+        placement = _placement(position, (1, padded(n_rows)))
+        unit_index = unit[placement.source]
+    by_period, longest_period = None, 0
+    if sides == (PERIOD, UNIT):
+        key = np.full(placement.source.size, n_periods)
+        key[placement.cell] = period
+        by_period, longest_period = np.argsort(key, kind="stable"), int(np.bincount(period).max())
+    period_index = period[placement.source]
+    return placement, Layout(times, period_index, unit_index, by_period, n_columns, sides, longest, longest_period)
+
+
+def _placement(cell: np.ndarray, shape: tuple[int, int]) -> Placement:
+    source = np.zeros(shape, np.intp)
+    source.ravel()[cell] = np.arange(len(cell))
+    return Placement(cell, source)
+
+
+def unit_weights(sample: Sample) -> np.ndarray | None:
+    """Each unit's weight, or None where a unit's rows differ."""
+    by_unit = np.ones(len(sample.unit_labels))
+    if sample.weights is None:
+        return by_unit
+    by_unit[sample.unit] = sample.weights
+    return by_unit if np.array_equal(by_unit[sample.unit], sample.weights) else None
+
+
+def _arrange_copies(sample: Sample, copies: np.ndarray, times: np.ndarray) -> tuple[Placement, Layout, np.ndarray]:
+    """Repeat each unit. The further copies follow all the first ones, and a row maps to its first copy."""
+    n_units, further = len(copies), copies - 1
+    repeats = further[sample.unit]
+    rows = np.repeat(np.arange(len(sample.y)), repeats)
+    which = np.arange(len(rows)) - np.repeat(np.cumsum(repeats) - repeats, repeats)
+    unit = np.append(sample.unit, n_units + (np.cumsum(further) - further)[sample.unit[rows]] + which)
+    rows = np.append(np.arange(len(sample.y)), rows)
+    placement, layout = arrange(unit, sample.period[rows], int(copies.sum()), times, sample.sides)
+    return Placement(placement.cell[: len(sample.y)], rows[placement.source]), layout, placement.cell
+
+
+def lay_out(sample: Sample, terms: np.ndarray, centre: np.ndarray, as_copies: bool = False) -> tuple[Placement, Panel]:
+    """The sample as an unpruned panel, with the given design columns less their centres.
+
+    With `as_copies`, whole-number weights become that many units. A posterior needs this: each copy's effect is
+    integrated out by itself, which no power of the likelihood imitates.
+    """
+    n_units, by_unit = len(sample.unit_labels), unit_weights(sample)
+    times = np.arange(len(sample.period_labels)) if sample.calendar is None else sample.calendar - sample.calendar[0]
+    if as_copies and by_unit is not None and sample.weights is not None:
+        placement, layout, filled = _arrange_copies(sample, by_unit.astype(np.intp), times)
+        by_unit = np.ones(n_units)
+    else:
+        placement, layout = arrange(sample.unit, sample.period, n_units, times, sample.sides)
+        filled = placement.cell
+    x = placement.table(sample.x if len(terms) == len(sample.x) else sample.x[terms])
+    x -= centre[:, None, None]
+    status = np.full(placement.source.shape, Status.EMPTY, np.int8)
+    status.ravel()[filled] = Status.KEPT
+    unit_weight = np.ones(layout.n_units)
+    if by_unit is not None:
+        unit_weight[:n_units] = by_unit
+    row_weight = placement.table(sample.weights) if by_unit is None and sample.weights is not None else None
+    offset = None if sample.offset is None else placement.table(sample.offset)
+    columns = {name: placement.table(values) for name, values in sample.columns.items()}
+    panel = Panel(layout, placement.table(sample.y), x, status, unit_weight, row_weight, offset, columns, {}, {}, None)
+    return placement, jax.device_put(panel, may_alias=True)

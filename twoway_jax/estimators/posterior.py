@@ -1,0 +1,120 @@
+"""The posterior mean: run the chains until they have mixed, and average them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+from twoway_jax.core.arrow import Arrow
+from twoway_jax.core.density import Target
+from twoway_jax.core.panel import Panel, Params
+from twoway_jax.samplers import chains, mixing
+from twoway_jax.samplers.chains import CHUNK, Escapes, Plan
+from twoway_jax.samplers.kernel import Draw
+from twoway_jax.samplers.settings import Sampler
+
+_FIRST_CHECK = 200
+_CELLS_PER_CALL = 50_000_000  # a few seconds' work, so that the progress bar moves and an interrupt is heard
+
+
+class Draws(NamedTuple):
+    """The kept draws, each (chains, draws, ...)."""
+
+    common: np.ndarray
+    gradient: np.ndarray  # of the log posterior, for the control variates
+    stats: dict[str, np.ndarray]
+    effects: dict[str, np.ndarray] | None  # side -> (chains, draws, d, G), with `keep_effects`
+
+    @property
+    def controlled(self) -> np.ndarray:
+        return mixing.controlled(self.common, self.gradient)
+
+
+@dataclass(frozen=True)
+class ChainSetup:
+    """All that the chains depend on. Running them twice gives the same draws, so the effects need not be stored."""
+
+    target: Target
+    sampler: Sampler
+    panel: Panel
+    mode: Params
+    arrow: Arrow  # at the mode
+    pilot: Params
+    key: np.ndarray
+
+
+class _Run:
+    """Chains under way, for one panel or a stack of them."""
+
+    def __init__(self, setup: ChainSetup, bar: tqdm) -> None:
+        self.panel, self.plan, self.bar = setup.panel, Plan.of(setup.target, setup.sampler), bar
+        self.start, self.progress = chains.begin(self.plan, self.panel, setup.mode, setup.arrow, setup.pilot, setup.key)
+        self.axis = self.panel.y.ndim - 2  # that of the chains, after any stack's
+        self.n_steps = 0
+        self.escapes = Escapes(np.False_, np.False_)  # type: ignore[arg-type]
+
+    @property
+    def lost(self) -> bool:
+        return bool(np.all(self.escapes.any))
+
+    def advance(self, n_steps: int, at_once: int = CHUNK) -> Iterator[Draw]:
+        """The next draws, in pieces (chains, draws, ...). It ends early once the chains have run away."""
+        at_once = max(1, min(at_once, _CELLS_PER_CALL // (self.panel.y.size * self.plan.chains)))
+        last = self.n_steps + n_steps
+        while self.n_steps < last and not self.lost:
+            count = min(at_once, last - self.n_steps)
+            self.progress, draws, escapes = chains.advance(
+                self.plan, self.panel, self.start, self.progress, np.int64(self.n_steps), np.int64(count)
+            )
+            self.escapes = Escapes(self.escapes.long_groups | escapes.long_groups, self.escapes.any | escapes.any)
+            self.n_steps += count
+            self.bar.update(count)
+            kept = (slice(None),) * self.axis + (slice(count),)
+            yield jax.tree.map(lambda values, k=kept: np.asarray(values)[k].swapaxes(self.axis, self.axis + 1), draws)
+
+    def warm_up(self) -> None:
+        for _ in self.advance(self.plan.kernel.warmup):
+            pass
+
+
+def has_mixed(draws: np.ndarray) -> bool:
+    return bool(
+        np.all(mixing.r_hat(draws) < mixing.MOST_R_HAT) and np.all(mixing.effective_size(draws) >= mixing.LEAST_ESS)
+    )
+
+
+def sample(setup: ChainSetup, progress: bool = False) -> tuple[Params, Draws | None, Escapes]:
+    """The posterior mean, with control variates, and the draws; only the mode if the chains ran away."""
+    sampler, pieces, effects, n_kept = setup.sampler, [], [], 0
+    goal = sampler.draws or min(_FIRST_CHECK, sampler.max_draws)
+    with tqdm(desc="Sampling", unit=" draws", disable=not progress, leave=False) as bar:
+        run = _Run(setup, bar)
+        bar.reset(run.plan.kernel.warmup + goal)
+        run.warm_up()
+        while n_kept < goal:
+            for piece in run.advance(goal - n_kept, 1 if sampler.keep_effects else CHUNK):
+                pieces.append(piece)
+                if sampler.keep_effects:
+                    effects.append(jax.device_get(run.progress.states.params.effects))
+            if run.lost:
+                return setup.mode, None, run.escapes
+            draws, n_kept = jax.tree.map(lambda *parts: np.concatenate(parts, run.axis + 1), *pieces), goal
+            if sampler.draws is None and not has_mixed(draws.common):
+                goal = min(goal + max(CHUNK, goal // 4), sampler.max_draws)
+                bar.total = run.plan.kernel.warmup + goal
+    kept_effects = jax.tree.map(lambda *parts: np.stack(parts, run.axis + 1), *effects) if effects else None
+    result = Draws(draws.common, draws.gradient, draws.stats, kept_effects)
+    sums = Params(result.common.sum((-3, -2)), run.progress.effect_sums)
+    common, n_draws = result.controlled.mean((-3, -2)), np.float64(n_kept * sampler.chains)
+    return chains.mean_params(run.plan, setup.panel, run.start, sums, common, n_draws), result, run.escapes
+
+
+def replay(setup: ChainSetup, n_draws: int) -> Iterator[Params]:
+    """Run the chains again, and give each kept draw of all of θ, stacked over the chains."""
+    run = _Run(setup, tqdm(disable=True))
+    run.warm_up()
+    for _ in run.advance(n_draws, 1):
+        yield run.progress.states.params

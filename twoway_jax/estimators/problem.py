@@ -1,0 +1,102 @@
+"""A sample laid out, pruned and bound to a family, with the labels that results need."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from twoway_jax.core.layout import PERIOD, UNIT
+from twoway_jax.core.model import Model
+from twoway_jax.core.panel import Panel, Params, Status
+from twoway_jax.core.pruning import prune
+from twoway_jax.data.sample import Sample
+from twoway_jax.estimators.placement import Placement, lay_out
+
+ABSORBED = "absorbed by the effects"
+SPANNED = "spanned by earlier terms and the effects"
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    sample: Sample
+    model: Model
+    placement: Placement
+    panel: Panel  # every complete row, with those that carry no information masked
+    start: Params
+    terms: np.ndarray  # the sample's design columns that are in the panel
+    centre: np.ndarray  # what was subtracted from each; the effects absorb it
+    dropped_terms: Mapping[str, str]  # name -> reason
+
+    @classmethod
+    def of(cls, sample: Sample, model: Model, dropped_terms: Mapping[str, str], as_copies: bool = False) -> "Problem":
+        terms = np.array([column for column, name in enumerate(sample.terms) if name not in dropped_terms], int)
+        centre = sample.x.mean(1)[terms]
+        placement, panel = lay_out(sample, terms, centre, as_copies)
+        panel, start = prune(model, panel, model.start(sample.y, len(terms)))
+        return cls(sample, model, placement, panel, start, terms, centre, dropped_terms)
+
+    @property
+    def term_names(self) -> list[str]:
+        return [self.sample.terms[column] for column in self.terms]
+
+    @property
+    def names(self) -> list[str]:
+        """Of the common parameters."""
+        slopes = self.term_names
+        if self.model.outcome.vector_index:
+            slopes = [f"{category}~{term}" for category in (self.sample.categories or ())[1:] for term in slopes]
+        return slopes + self.model.extra_names
+
+    @property
+    def outcome_lags(self) -> dict[int, int]:
+        """Panel column -> k, for the columns that are the outcome k periods earlier."""
+        lags = self.sample.outcome_lags
+        return {place: lags[column] for place, column in enumerate(self.terms) if column in lags}
+
+    @property
+    def dynamic_columns(self) -> list[int]:
+        return [place for place, column in enumerate(self.terms) if column in self.sample.dynamic_columns]
+
+    @cached_property
+    def status(self) -> np.ndarray:
+        """(n,) the Status of each of the sample's rows."""
+        return self.placement.rows(self.panel.status)
+
+    @cached_property
+    def kept(self) -> np.ndarray:
+        return self.status == Status.KEPT
+
+    def codes(self, side: str) -> np.ndarray:
+        return self.sample.unit if side == UNIT else self.sample.period
+
+    def labels(self, side: str) -> pd.Index:
+        return self.sample.unit_labels if side == UNIT else self.sample.period_labels
+
+    def group_sizes(self, side: str) -> np.ndarray:
+        """Each group's number of kept rows."""
+        return np.bincount(self.codes(side)[self.kept], minlength=len(self.labels(side)))
+
+    @cached_property
+    def median_length(self) -> float:
+        lengths = self.group_sizes(UNIT)
+        return float(np.median(lengths[lengths > 0]))
+
+    def dropped(self) -> pd.DataFrame:
+        """A line for each row and each term that the fit leaves out."""
+        sample = self.sample
+        reasons = {
+            Status.INFINITE_UNIT: "infinite unit effect",
+            Status.INFINITE_PERIOD: "infinite period effect",
+            Status.ALONE_IN_UNIT: "alone in its unit",
+            Status.ALONE_IN_PERIOD: "alone in its period",
+        }
+        pruned = pd.Series(self.status[~self.kept], sample.rows[~self.kept]).map(reasons)
+        by_row = pd.concat([sample.missing.astype(object), pruned.astype(object)]).sort_index()
+        rows = pd.DataFrame({"kind": "row", "row": pd.array(by_row.index, dtype="Int64"), "reason": by_row.to_numpy()})
+        for side, name in ((UNIT, sample.unit_name), (PERIOD, sample.time_name)):
+            rows[side] = None if name is None else sample.frame[name].iloc[by_row.index].to_numpy(object)
+        terms = pd.DataFrame({"kind": "term", "term": self.dropped_terms.keys(), "reason": self.dropped_terms.values()})
+        table = pd.concat([rows, terms.astype(object)], ignore_index=True)
+        return table[["kind", "row", UNIT, PERIOD, "term", "reason"]]

@@ -1,0 +1,108 @@
+"""The interface through which every likelihood enters, the built-in ones included."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from twoway_jax.errors import TwowayError, check_choice
+from twoway_jax.families.outcomes import OUTCOMES
+
+Extras = Mapping[str, Array]
+CUTOFFS = "cuts"
+_BOUNDS = {"real": (-np.inf, np.inf), "positive": (0.0, np.inf), "increasing": (-np.inf, np.inf)}
+
+
+@dataclass(frozen=True)
+class Extra:
+    """A common parameter besides the slopes: a number, or a vector of them.
+
+    start: its first value, or a function from the NumPy array of outcomes to that value.
+    constraint: "real", "positive", "increasing" (for a vector), or open bounds (lower, upper).
+    """
+
+    start: float | Sequence[float] | Callable[[np.ndarray], Any] = 0.0
+    constraint: str | tuple[float, float] = "real"
+
+    def __post_init__(self) -> None:
+        if isinstance(self.constraint, str):
+            check_choice("constraint", self.constraint, _BOUNDS)
+        elif np.shape(self.constraint) != (2,) or not self.constraint[0] < self.constraint[1]:
+            raise TwowayError(f"The constraint {self.constraint!r} must be a name, or (lower, upper) in that order.")
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        lower, upper = _BOUNDS[self.constraint] if isinstance(self.constraint, str) else self.constraint
+        return float(lower), float(upper)
+
+    def start_for(self, y: np.ndarray) -> np.ndarray:
+        return np.asarray(self.start(y) if callable(self.start) else self.start, dtype=float)
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    """A likelihood for one row. Autodiff makes everything else from it.
+
+    In each function, `eta` is the index x'beta + alpha + gamma + offset: a number, or for a categorical outcome a
+    vector with one entry for each category but the base. `extra` is a dict of the extra parameters, the row's
+    `columns` and, for an ordered outcome, the vector "cuts" of all cutoffs.
+
+    loglik: (y, eta, extra) -> the log-likelihood, a number that is concave in `eta`.
+    outcome: "binary", "ordered", "categorical", "count" or "real". Ordered and categorical outcomes arrive as
+        integers from 0, the base first.
+    mean: (eta, extra) -> the outcome's mean. Discrete outcomes get it from `loglik`; a real one needs it for
+        partial effects and predictions.
+    extra: name -> `Extra`, or just a starting value.
+    columns: names of further numeric columns of the data.
+    sample: (key, eta, extra) -> one outcome. Discrete outcomes get it from `loglik`.
+    quadrature: (eta, extra) -> (nodes, weights) that integrate products of two derivatives in `eta` over the
+        outcome's law. Without it, discrete outcomes are summed over and real ones are taken as observed.
+    censored_at: (lower, upper), either of which may be None: a unit or period whose real outcomes all lie at one of
+        them has an infinite effect, and is dropped.
+    error_scale: for a linear model with normal errors, the extra parameter that is their standard deviation. It
+        opens the AR correction.
+    canonical: a promise that the law sums to one and that its curvature in `eta` does not depend on y, which opens
+        the SE and PE corrections. Without the promise both are found out by trial.
+    """
+
+    name: str
+    loglik: Callable[[Array, Array, Extras], Array]
+    outcome: str
+    mean: Callable[[Array, Extras], Array] | None = None
+    extra: Mapping[str, Extra | float | Sequence[float]] = field(default_factory=dict)
+    columns: Sequence[str] = ()
+    sample: Callable[[Array, Array, Extras], Array] | None = None
+    quadrature: Callable[[Array, Extras], tuple[Array, Array]] | None = None
+    censored_at: tuple[float | None, float | None] = (None, None)
+    error_scale: str | None = None
+    canonical: bool = False
+
+    def __post_init__(self) -> None:
+        check_choice("outcome", self.outcome, OUTCOMES)
+        for role in ("loglik", "mean", "sample", "quadrature"):
+            function = getattr(self, role)
+            if not callable(function) and (function is not None or role == "loglik"):
+                raise TwowayError(f"The family's `{role}` must be a function, not {function!r}.")
+        if not isinstance(self.extra, Mapping):
+            raise TwowayError("The family's `extra` must be a dict from names to tw.Extra or to starting values.")
+        if isinstance(self.columns, str):
+            raise TwowayError(f"The family's `columns` must be a list of names: write [{self.columns!r}].")
+        kind = OUTCOMES[self.outcome]
+        names = [*self.extra, *self.columns, *([CUTOFFS] if kind.has_cutoffs else [])]
+        if repeated := sorted({name for name in names if names.count(name) > 1}):
+            raise TwowayError(f"The name {repeated[0]!r} stands twice among the extra parameters, columns and cutoffs.")
+        if kind.discrete and tuple(self.censored_at) != (None, None):
+            raise TwowayError("`censored_at` is for real outcomes: a discrete outcome's ends are known already.")
+        if kind.labelled and self.mean is not None:
+            raise TwowayError(f"An {self.outcome!r} outcome takes no `mean`: its probabilities come from `loglik`.")
+        if self.error_scale is not None and self.error_scale not in self.extra:
+            raise TwowayError(f"`error_scale` is {self.error_scale!r}, which is not one of the extra parameters.")
+
+    @property
+    def extras(self) -> dict[str, Extra]:
+        return {name: spec if isinstance(spec, Extra) else Extra(spec) for name, spec in self.extra.items()}
+
+    def __repr__(self) -> str:
+        return f"Family({self.name!r}, outcome={self.outcome!r})"

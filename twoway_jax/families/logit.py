@@ -1,0 +1,14 @@
+"""Binary logit."""
+
+import jax
+from jax import Array
+
+from twoway_jax.families.family import Extras, Family
+from twoway_jax.families.special import log_sigmoid
+
+
+def loglik(y: Array, eta: Array, extra: Extras) -> Array:
+    return log_sigmoid((2 * y - 1) * eta)
+
+
+logit = Family("logit", loglik, "binary", mean=lambda eta, extra: jax.nn.sigmoid(eta), canonical=True)

@@ -1,0 +1,202 @@
+"""The result of a fit. Its methods only name the work; the modules they call do it."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from twoway_jax.core.compiled import in_float64
+from twoway_jax.core.density import Target
+from twoway_jax.core.layout import PERIOD, UNIT
+from twoway_jax.core.quantities import Row
+from twoway_jax.estimators.estimate import Recipe, estimate, key_from
+from twoway_jax.estimators.fitting import Fitted, cautions
+from twoway_jax.estimators.options import Vcov
+from twoway_jax.inference import averages, effects
+from twoway_jax.inference.averages import Request, Settings
+from twoway_jax.inference.bias_terms import bias_terms
+from twoway_jax.inference.covariance import Covariance
+from twoway_jax.inference.tidy import interval_names, tidy
+from twoway_jax.samplers.settings import MH
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A fitted model. Wherever a method takes `vcov`, None means the choice made in `fit`."""
+
+    _fitted: Fitted
+    _covariance: Covariance
+
+    @classmethod
+    @in_float64
+    def of(cls, fitted: Fitted) -> "Fit":
+        covariance = Covariance.of(fitted, fitted.options.vcov)
+        covariance.matrix  # noqa: B018 - a covariance that cannot be had fails the fit, not a later call
+        return cls(fitted, covariance)
+
+    @property
+    def formula(self) -> str:
+        return self._fitted.options.formula
+
+    @property
+    def family(self) -> str:
+        return self._fitted.options.family.name
+
+    @property
+    def method(self) -> str:
+        return self._fitted.recipe.method
+
+    @property
+    def correction(self) -> str | None:
+        """The penalty or prior in use, with `auto` settled; None for the methods that have none."""
+        return self._fitted.recipe.target.correction if self.method in ("penalty", "posterior") else None
+
+    @property
+    def bandwidth(self) -> int:
+        return self._fitted.recipe.target.bandwidth
+
+    @property
+    def vcov_type(self) -> str:
+        return self._covariance.label
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return int(self._fitted.problem.kept.sum())
+
+    @property
+    def n_units(self) -> int:
+        return int(np.count_nonzero(self._fitted.problem.group_sizes(UNIT)))
+
+    @property
+    def n_periods(self) -> int:
+        return int(np.count_nonzero(self._fitted.problem.group_sizes(PERIOD)))
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood, without any penalty, at the reported estimate."""
+        return float(self._fitted.estimate.loglik)
+
+    @property
+    def converged(self) -> bool:
+        """False for chains that stopped short. An optimiser that fails raises, and leaves no fit."""
+        return self._fitted.converged
+
+    @property
+    def dropped(self) -> pd.DataFrame:
+        """A line for each row (by its position in the data, from 0) and each term left out, with the reason."""
+        return self._fitted.problem.dropped()
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return (*self._fitted.problem.sample.notes, *cautions(self._fitted))
+
+    @cached_property
+    @in_float64
+    def uncorrected(self) -> "Fit":
+        """The maximum likelihood fit that the correction started from."""
+        fitted = self._fitted
+        if self.method == "mle":
+            return self
+        vcov = "model" if fitted.options.vcov == "posterior" else fitted.options.vcov
+        plain = {"correction": "auto", "bandwidth": None, "expected": False, "sampler": MH(), "splits": None}
+        options = replace(fitted.options, method="mle", vcov=vcov, **plain)  # type: ignore[arg-type]
+        recipe = Recipe("mle", Target(fitted.problem.model))
+        found = estimate(recipe, fitted.problem.panel, fitted.mle, key_from(options.seed))
+        return Fit.of(Fitted(options, fitted.problem, recipe, fitted.mle, found, converged=True))
+
+    @in_float64
+    def with_vcov(self, vcov: Vcov) -> "Fit":
+        """The same estimates under another covariance, which then reaches every table and test."""
+        return Fit.of(replace(self._fitted, options=replace(self._fitted.options, vcov=vcov)))
+
+    def _under(self, vcov: Vcov | None) -> Covariance:
+        return self._covariance if vcov is None else Covariance.of(self._fitted, vcov)
+
+    @property
+    def _index(self) -> pd.Index:
+        return pd.Index(self._fitted.problem.names, name="term")
+
+    def coef(self) -> pd.Series:
+        return pd.Series(np.array(self._fitted.estimate.params.common), self._index, name="Estimate")
+
+    @in_float64
+    def vcov(self, vcov: Vcov | None = None) -> pd.DataFrame:
+        return pd.DataFrame(self._under(vcov).matrix.copy(), self._index, self._index)
+
+    def se(self, vcov: Vcov | None = None) -> pd.Series:
+        return pd.Series(np.sqrt(np.diagonal(self.vcov(vcov))), self._index, name="Std. Error")
+
+    def tidy(self, level: float = 0.95, vcov: Vcov | None = None) -> pd.DataFrame:
+        """The coefficients with their standard errors, tests and intervals."""
+        return tidy(self.coef().to_numpy(), self.se(vcov).to_numpy(), self._index, level)
+
+    def confint(self, level: float = 0.95, vcov: Vcov | None = None) -> pd.DataFrame:
+        return self.tidy(level, vcov)[list(interval_names(level))]
+
+    def _averages(
+        self,
+        requests: Iterable[Request],
+        names: list[str],
+        by: str | None,
+        settings: Settings,
+        vcov: Vcov | None,
+        level: float,
+    ) -> pd.DataFrame:
+        interval_names(level)
+        if by is not None:
+            requests, names = averages.grouped(self._fitted.problem, by, requests), [*names, by]
+        return averages.report(self._under(vcov), requests, names, settings, level)
+
+    @in_float64
+    def ape(
+        self,
+        *,
+        by: str | None = None,
+        posterior: str = "plug-in",
+        population: bool = False,
+        bias_rows: str = "all",
+        vcov: Vcov | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Bias-corrected average partial effects, by variable, in `tidy`'s columns.
+
+        by: a column; each of its values gets its own averages.
+        posterior: "plug-in" evaluates at the posterior mean; "mean" averages over the draws.
+        population: add the variance from sampling the units and periods.
+        bias_rows: divide the bias terms by "all" averaged rows, or by the "kept" ones as alpaca does.
+        """
+        problem, settings = self._fitted.problem, Settings(posterior, population, bias_rows)
+        names = effects.partial_effect_levels(problem)
+        return self._averages(effects.partial_effects(problem), names, by, settings, vcov, level)
+
+    @in_float64
+    def average(
+        self,
+        fn: Callable[[Row], Any],
+        *,
+        by: str | None = None,
+        vcov: Vcov | None = None,
+        level: float = 0.95,
+        **settings: Any,
+    ) -> pd.DataFrame:
+        """The bias-corrected mean of `fn(row)`, a JAX function of one `tw.Row`. The options are those of `ape`."""
+        request = effects.of_function(
+            self._fitted, fn, getattr(fn, "__name__", "average").replace("<lambda>", "average")
+        )
+        return self._averages([request], ["term"], by, Settings.of(settings), vcov, level)
+
+    @in_float64
+    def long_run(
+        self, *, by: str | None = None, vcov: Vcov | None = None, level: float = 0.95, **settings: Any
+    ) -> pd.DataFrame:
+        """A dynamic binary model's long-run probability over all units, and the share of it from those who move."""
+        return self._averages(effects.long_run(self._fitted), ["term"], by, Settings.of(settings), vcov, level)
+
+    @in_float64
+    def bias_terms(self) -> pd.DataFrame:
+        """Υ^β (a column for each parameter) and Υ^π ("pi") for each row used, at the MLE."""
+        return bias_terms(self._fitted)

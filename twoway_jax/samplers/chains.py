@@ -1,0 +1,132 @@
+"""The compiled programs that start and advance a kernel's chains."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from twoway_jax.core import blocks
+from twoway_jax.core.arrow import Arrow, with_least_curvature
+from twoway_jax.core.compiled import compiled
+from twoway_jax.core.density import Density, Target
+from twoway_jax.core.panel import Panel, Params, add
+from twoway_jax.samplers.group_mh import GroupMH
+from twoway_jax.samplers.kernel import Anchor, Draw, Kernel, carry
+from twoway_jax.samplers.nuts import WhitenedNUTS
+from twoway_jax.samplers.paper_mh import PaperMH
+from twoway_jax.samplers.settings import MH, NUTS, Sampler
+
+CHUNK = 50
+# Past this, one chain's rows fill the cache and the cores, and vectorising over chains only costs memory.
+_MOST_CELLS_TO_VECTORISE = 50_000
+# A log prior this far above its value at the mode marks a chain that has left the mode's basin.
+_RUNAWAY = 40.0
+
+
+class Plan(NamedTuple):
+    target: Target
+    kernel: Kernel
+    chains: int
+
+    @classmethod
+    def of(cls, target: Target, sampler: Sampler) -> "Plan":
+        settings: dict[str, Any] = {} if sampler.warmup is None else {"warmup": int(sampler.warmup)}
+        kernel: Kernel = GroupMH(**settings)
+        if isinstance(sampler, NUTS):
+            kernel = WhitenedNUTS(target_accept=sampler.target_accept, **settings)
+        elif isinstance(sampler, MH) and sampler.blocking == "paper":
+            kernel = PaperMH(**settings)
+        return cls(target._replace(as_prior=True), kernel, int(sampler.chains))
+
+
+class Start(NamedTuple):
+    """What stays fixed along the chains."""
+
+    anchor: Anchor
+    pilot: Params  # the MLE, for the expected form
+    ceilings: tuple[Array, Array]  # on each long group's log prior (A,), and on the log posterior
+    keys: Array  # (chains, 2)
+
+
+class Progress(NamedTuple):
+    states: Any  # the kernel's, stacked over the chains
+    effect_sums: dict[str, Array]  # side -> (d, G), over the chains and their kept draws
+
+
+class Escapes(NamedTuple):
+    long_groups: Array  # (A,) those whose prior term has run away in some chain
+    any: Array
+
+
+def _over_chains(panel: Panel, function: Callable[[Any], Any], chains: Any) -> Any:
+    return jax.vmap(function)(chains) if panel.y.size <= _MOST_CELLS_TO_VECTORISE else lax.map(function, chains)
+
+
+@compiled
+def begin(plan: Plan, panel: Panel, mode: Params, arrow: Arrow, pilot: Params, key: Array) -> tuple[Start, Progress]:
+    """Start the chains around the penalised `mode`, whose factor `arrow` is. `key` is raw key data (2,)."""
+    density, sides = Density.of(plan.target, panel, pilot), panel.layout.sides
+    model, long_side = plan.target.model, sides[0]
+    floored = with_least_curvature(arrow, panel, model)
+    roots = {long_side: floored.long_root}
+    for side in sides[1:]:
+        roots[side] = blocks.inverse_root(panel.layout.sum(side, arrow.curvature), panel.free[side])
+
+    def side_terms(effects: dict[str, Array]) -> tuple[dict[str, Array], tuple[Array, Array]]:
+        rows = density.rows_at(Params(mode.common, effects))
+        levels = density.group_terms(rows, long_side), density.total(rows, mode.common)
+        return {side: density.side_term(rows, side) for side in sides}, levels
+
+    gradients, (terms, value) = jax.jacrev(side_terms, has_aux=True)(mode.effects)
+    anchor = Anchor(mode, floored, roots, gradients)
+    # A group fitted almost perfectly at the mode has a very low ln det H there, and may climb from it in peace.
+    slack = jnp.maximum(-blocks.log_determinant(arrow.long_block, panel.free[long_side]), 0.0)
+    ceilings = terms + slack + _RUNAWAY, value + slack.sum() + _RUNAWAY + 0.1 * len(terms)
+    start_keys, keys = jax.random.split(key, (2, plan.chains))
+    states = _over_chains(panel, lambda own: plan.kernel.begin(density, anchor, own), start_keys)
+    return Start(anchor, pilot, ceilings, keys), Progress(states, jax.tree.map(jnp.zeros_like, mode.effects))
+
+
+@compiled
+def advance(
+    plan: Plan, panel: Panel, start: Start, progress: Progress, first: Array, count: Array
+) -> tuple[Progress, Draw, Escapes]:
+    """Make the steps `first` to `first + count`, at most CHUNK of them. The draws are (CHUNK, chains, ...).
+
+    A step's random numbers depend on its number alone, so the chain does not depend on how it is cut into calls.
+    """
+    density = Density.of(plan.target, panel, start.pilot)
+
+    @jax.jit
+    def step_all(states: Any, number: Array) -> tuple[Any, Draw]:
+        def step(chain: tuple[Any, Array]) -> tuple[Any, Draw]:
+            return plan.kernel.step(density, start.anchor, chain[0], jax.random.fold_in(chain[1], number), number)
+
+        return _over_chains(panel, step, (states, start.keys))
+
+    def record(place: Array, state: tuple[Progress, Draw]) -> tuple[Progress, Draw]:
+        (states, sums), draws = state
+        states, draw = step_all(states, first + place)
+        effects = jax.tree.map(lambda values: values.sum(0), states.params.effects)
+        sums = add(sums, effects, first + place >= plan.kernel.warmup)
+        return Progress(states, sums), jax.tree.map(lambda all_, one: all_.at[place].set(one), draws, draw)
+
+    def escapes(params: Params) -> Escapes:
+        rows = density.rows_at(params)
+        groups = density.group_terms(rows, panel.layout.sides[0]) > start.ceilings[0]
+        return Escapes(groups, groups.any() | ~(density.total(rows, params.common) < start.ceilings[1]))
+
+    shapes = jax.eval_shape(step_all, progress.states, first)[1]
+    blank = jax.tree.map(lambda shape: jnp.zeros((CHUNK, *shape.shape), shape.dtype), shapes)
+    progress, draws = lax.fori_loop(0, count, record, (progress, blank))
+    return progress, draws, jax.tree.map(lambda flags: flags.any(0), lax.map(escapes, progress.states.params))
+
+
+@compiled
+def mean_params(plan: Plan, panel: Panel, start: Start, sums: Params, common: Array, n_draws: Array) -> Params:
+    """The draws' mean from their sums, moved to the given common parameters with the effects carried along."""
+    mean, arrow = jax.tree.map(lambda total: total / n_draws, sums), start.anchor.arrow
+    identity_root = arrow._replace(common_root=jnp.eye(len(common)))
+    return add(mean, carry(Density.of(plan.target, panel, start.pilot), identity_root, common - mean.common))

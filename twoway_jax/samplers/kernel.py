@@ -1,0 +1,65 @@
+"""What the kernels are given, and what they give back."""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from twoway_jax.core import arrow as arrows
+from twoway_jax.core.arrow import Arrow
+from twoway_jax.core.density import Density
+from twoway_jax.core.panel import Params, add, choose
+
+
+class Anchor(NamedTuple):
+    """The penalised mode, and the shape of the posterior there."""
+
+    mode: Params
+    arrow: Arrow
+    roots: dict[str, Array]  # side -> (d, d, G), R with R'R the inverse of each group's curvature
+    prior_gradients: dict[str, dict[str, Array]]  # whose terms -> in whose effects -> (d, G)
+
+
+class Draw(NamedTuple):
+    common: Array  # (p,)
+    gradient: Array  # (p,) of the log posterior, along the whitened common directions; zero if not computed
+    stats: dict[str, Array]
+
+
+class Kernel(Protocol):
+    """One chain. A state is any pytree with the field `params`."""
+
+    @property
+    def warmup(self) -> int: ...
+
+    def begin(self, density: Density, anchor: Anchor, key: Array) -> Any: ...
+
+    def step(self, density: Density, anchor: Anchor, state: Any, key: Array, number: Array) -> tuple[Any, Draw]: ...
+
+
+def acceptance(log_ratio: Array) -> Array:
+    """The probability of accepting; zero where the proposal's density is undefined."""
+    return jnp.where(jnp.isfinite(log_ratio), jnp.exp(jnp.minimum(log_ratio, 0.0)), 0.0)
+
+
+def learning_rate(number: Array, warmup: int) -> Array:
+    """Robbins-Monro steps during the warm-up, and none after it, so that the kept chain is exact."""
+    return jnp.where(number < warmup, 2.0 / jnp.sqrt(number + 4.0), 0.0)
+
+
+def carry(density: Density, arrow: Arrow, step: Array) -> Params:
+    """A whitened step of the common parameters, with the effects carried along by −J_φφ⁻¹ J_φβ."""
+    white = arrows.origin(arrow)
+    border = jnp.concatenate([jnp.zeros(len(arrow.short_free)), step])
+    return arrows.colour(arrow, density.panel.layout, white._replace(border=border))
+
+
+def dispersed_start(density: Density, anchor: Anchor, key: Array) -> tuple[Params, Array]:
+    """A start up to two standard errors from the mode in each whitened common direction, and that step.
+
+    The spread lets R-hat see chains that do not mix. A start outside the posterior's support gives way to the mode.
+    """
+    step = jax.random.uniform(key, anchor.mode.common.shape, minval=-2.0, maxval=2.0)
+    start = add(anchor.mode, carry(density, anchor.arrow, step))
+    return choose(jnp.isfinite(density(start)), (start, step), (anchor.mode, jnp.zeros_like(step)))

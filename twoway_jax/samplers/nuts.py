@@ -1,0 +1,74 @@
+"""NumPyro's NUTS on the same log density, in coordinates whitened by the arrow factor."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from twoway_jax.core import arrow as arrows
+from twoway_jax.core.arrow import White
+from twoway_jax.core.density import Density
+from twoway_jax.core.panel import Params, add, dot
+from twoway_jax.samplers.kernel import Anchor, Draw, dispersed_start
+
+
+class State(NamedTuple):
+    params: Params
+    hamiltonian: Any  # NumPyro's HMCState
+
+
+def _params_at(density: Density, anchor: Anchor, position: White) -> Params:
+    return add(anchor.mode, arrows.colour(anchor.arrow, density.panel.layout, position))
+
+
+def _live(density: Density, anchor: Anchor) -> White:
+    """Which whitened coordinates move anything."""
+    border = jnp.concatenate([anchor.arrow.short_free, (anchor.arrow.common_root != 0).any(0)])
+    return White(density.panel.free[density.panel.layout.sides[0]], border)
+
+
+@dataclass(frozen=True)
+class WhitenedNUTS:
+    warmup: int = 200
+    target_accept: float = 0.8
+
+    def _numpyro(self, density: Density, anchor: Anchor, start: White, key: Array) -> tuple[Any, Callable[..., Any]]:
+        from numpyro.infer.hmc import hmc
+
+        def potential(position: White) -> Array:
+            # Coordinates that move nothing get a standard normal of their own, to keep the target proper.
+            idle = jax.tree.map(lambda values, live: jnp.where(live, 0.0, values), position, _live(density, anchor))
+            return 0.5 * dot(idle, idle) - density(_params_at(density, anchor, position))
+
+        initialise, sample = hmc(potential, algo="NUTS")
+        settings = {"step_size": 0.3, "adapt_mass_matrix": False, "target_accept_prob": self.target_accept}
+        return initialise(start, self.warmup, rng_key=key, **settings), sample
+
+    def begin(self, density: Density, anchor: Anchor, key: Array) -> State:
+        start_key, effect_key, chain_key = jax.random.split(key, 3)
+        origin = arrows.origin(anchor.arrow)
+        border = jnp.append(jnp.zeros(len(anchor.arrow.short_free)), dispersed_start(density, anchor, start_key)[1])
+        # From the mode itself, far from the typical set, the first trajectories would drive the step size down.
+        start = White(0.7 * jax.random.normal(effect_key, origin.long.shape), border)
+        usable = jnp.isfinite(density(_params_at(density, anchor, start)))
+        start = start._replace(long=jnp.where(usable, start.long, 0.0))
+        return State(_params_at(density, anchor, start), self._numpyro(density, anchor, start, chain_key)[0])
+
+    def step(self, density: Density, anchor: Anchor, state: State, key: Array, number: Array) -> tuple[State, Draw]:
+        # NumPyro's step works only after its initialiser has run in the same trace; XLA drops that unused work.
+        _, sample = self._numpyro(density, anchor, state.hamiltonian.z, key)
+        moved = sample(state.hamiltonian)
+        params = _params_at(density, anchor, moved.z)
+        gradient = -(moved.z_grad.border * _live(density, anchor).border)[len(anchor.arrow.short_free) :]
+        stats = {
+            "lp": -moved.potential_energy,
+            "energy": moved.energy,
+            "acceptance_rate": moved.accept_prob,
+            "diverging": moved.diverging,
+            "n_steps": moved.num_steps,
+            "step_size": moved.adapt_state.step_size,
+        }
+        return State(params, moved), Draw(params.common, gradient, stats)

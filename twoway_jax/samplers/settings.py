@@ -1,0 +1,70 @@
+"""The samplers' settings, as users write them."""
+
+from dataclasses import dataclass
+from numbers import Integral
+
+from twoway_jax.errors import TwowayError, check_choice
+
+
+def check_count(name: str, value: object, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise TwowayError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sampler:
+    """What all samplers share.
+
+    draws: draws kept from each chain. None runs until R-hat is under 1.01 and each coefficient's bulk ESS is at least
+        400, or until `max_draws`.
+    warmup: draws discarded from each chain while the step sizes adapt. None takes the sampler's default.
+    keep_effects: store every draw of the effects, not only their means.
+    """
+
+    chains: int = 4
+    draws: int | None = None
+    warmup: int | None = None
+    max_draws: int = 10_000
+    keep_effects: bool = False
+
+    def __post_init__(self) -> None:
+        check_count("chains", self.chains, 1)
+        check_count("max_draws", self.max_draws, 8)
+        if self.draws is not None:
+            check_count("draws", self.draws, 8)
+        if self.warmup is not None:
+            check_count("warmup", self.warmup, 0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class MH(Sampler):
+    """Random-block Metropolis-Hastings.
+
+    blocking: "groups" moves all units at once, then all periods, then random blocks of the common parameters.
+        "paper" is Algorithm 1 of Yan et al. (2026) as printed; it keeps every tenth iteration, and mixes far slower.
+    """
+
+    blocking: str = "groups"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("blocking", self.blocking, ("groups", "paper"))
+
+
+@dataclass(frozen=True, kw_only=True)
+class NUTS(Sampler):
+    """NumPyro's No-U-Turn sampler, in coordinates whitened by the arrow factor."""
+
+    target_accept: float = 0.8
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not 0 < self.target_accept < 1:
+            raise TwowayError(f"`target_accept` must lie between 0 and 1, not {self.target_accept!r}.")
+
+
+def as_sampler(sampler: str | Sampler) -> Sampler:
+    if isinstance(sampler, MH | NUTS):
+        return sampler
+    check_choice("sampler", sampler, ("mh", "nuts"))
+    return MH() if sampler == "mh" else NUTS()
