@@ -50,8 +50,7 @@ class Calendar:
 
     @property
     def spacing(self) -> str:
-        unit = self.scale.unit.replace("s", "", 1) if self.scale.unit.startswith("periods") else self.scale.unit[:-1]
-        return f"{self.step:g} {unit if self.step == 1 else self.scale.unit}".strip()
+        return f"{self.step:g} {self.scale.unit.removesuffix('s') if self.step == 1 else self.scale.unit}".strip()
 
     def notes(self) -> list[str]:
         """What a reader of a model with lags should know about how time was read."""

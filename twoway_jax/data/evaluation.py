@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from twoway_jax.data.expressions import Call, Constant, Functions, Node, Variable, variables_in
-from twoway_jax.data.functions import COMPARISONS, CONTRASTS, FITTED, LOGIC, ROUNDING, SMOOTH
+from twoway_jax.data.functions import COMPARISONS, CONTRASTS, FITTED, LOGIC, ROUNDING, SMOOTH, SPLINES
 from twoway_jax.data.variables import Values, as_factor, levels_of, plain
 from twoway_jax.errors import TwowayError, listing, suggestion
 
@@ -124,7 +124,7 @@ class Evaluator:
         from formulaic import transforms
 
         options = {name: self.value(node) for name, node in call.options}
-        if extend and call.function in ("bs", "cr", "cc") and options.get("extrapolation", "raise") == "raise":
+        if extend and call.function in SPLINES and options.get("extrapolation", "raise") == "raise":
             options["extrapolation"] = "extend"
         transform = getattr(transforms, FITTED[call.function])
         try:

@@ -11,13 +11,13 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NoReturn
 
 from twoway_jax.data import limits
-from twoway_jax.data.functions import FITTED, SPELLINGS, arity
+from twoway_jax.data.functions import BASES, FITTED, SPELLINGS, arity
 from twoway_jax.errors import TwowayError, suggestion
 
 Functions = Mapping[str, Callable[..., Any]]
 
 QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
-_HIDDEN = re.compile(r"_quoted_([0-9a-f]*)_")
+_HIDDEN = re.compile(r"_quoted_((?:[0-9a-f]{2})*)_")
 _OPERATORS: dict[type, str] = {
     **{ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**", ast.Mod: "%", ast.FloorDiv: "//"},
     **{ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!=", ast.In: "in"},
@@ -88,17 +88,19 @@ def shifted(node: Node, periods: int) -> Node:
 
 def hide_backticks(text: str) -> str:
     """Turn each name in backticks into an identifier that any parser accepts."""
-    return QUOTED.sub(lambda m: f"_quoted_{m[0][1:-1].encode().hex()}_" if m[0][0] == "`" else m[0], text)
+    return QUOTED.sub(
+        lambda m: f"_quoted_{m[0][1:-1].encode(errors='replace').hex()}_" if m[0][0] == "`" else m[0], text
+    )
 
 
 def show_backticks(text: str) -> str:
-    return _HIDDEN.sub(lambda m: _quote(bytes.fromhex(m[1]).decode()), text)
+    return _HIDDEN.sub(lambda m: _quote(bytes.fromhex(m[1]).decode(errors="replace")), text)
 
 
 def column_named(word: str, columns: Collection[str]) -> Variable:
     """The column that a word names, or an error with the nearest name."""
     hidden = _HIDDEN.fullmatch(word)
-    name = bytes.fromhex(hidden[1]).decode() if hidden else word
+    name = bytes.fromhex(hidden[1]).decode(errors="replace") if hidden else word
     if name not in columns:
         raise TwowayError(f"The data have no column {name!r}.{suggestion(name, columns)}")
     return Variable(name, text=name)
@@ -215,8 +217,8 @@ class _Translator:
             raise TwowayError(f"In {text!r}, {name}() needs a column as its first argument.")
         if call.function in (*FITTED, "C") and variables_in(*call.children[1:]):
             raise TwowayError(f"In {text!r}, {name}() takes one column; its other arguments must be constants.")
-        if call.function in FITTED:
-            _check_basis_size(call)
+        if call.function in BASES:
+            _check_basis(call)
         return replace(args[0], text=text) if call.function == "I" else call
 
     def refuse_function(self, tree: ast.Call, name: str) -> NoReturn:
@@ -247,14 +249,25 @@ def _lag(call: Call) -> Node:
     return replace(shifted(inner, periods), text=call.text)
 
 
-def _check_basis_size(call: Call) -> None:
-    if not all(isinstance(child, Constant) for child in call.children[1:]):
-        raise TwowayError(f"In {call.text!r}, write the options as plain numbers or lists of numbers.")
+def _basis_sizes(call: Call) -> dict[str, float]:
+    """The options of a spline or a polynomial that set its number of columns."""
     positional = {"poly": ("degree",), "bs": ("df", "knots", "degree")}.get(call.function, ("df", "knots"))
     given = dict(zip(positional, call.args[1:], strict=False)) | dict(call.options)
-    most = {"degree": limits.MAX_DEGREE, "df": limits.MAX_DESIGN_COLUMNS, "knots": limits.MAX_DESIGN_COLUMNS}
-    for option, node in given.items():
-        if call.function not in ("center", "scale") and option in most and isinstance(node, Constant):
-            size = len(node.value) if isinstance(node.value, tuple) else node.value
-            if isinstance(size, int | float) and size > most[option]:
-                raise TwowayError(f"In {call.text[:200]!r}, {option} is above the limit of {most[option]:,}.")
+    values = {name: node.value for name, node in given.items() if name in positional and isinstance(node, Constant)}
+    sizes = {name: len(value) if isinstance(value, tuple) else value for name, value in values.items()}
+    return {name: size for name, size in sizes.items() if isinstance(size, int | float)}
+
+
+def least_width(node: Node) -> float:
+    """How many columns an expression gives at least, as far as its text shows."""
+    if isinstance(node, Call) and not node.supplied and node.function in BASES:
+        return max([1, *_basis_sizes(node).values()])
+    return 1
+
+
+def _check_basis(call: Call) -> None:
+    if not all(isinstance(child, Constant) for child in call.children[1:]):
+        raise TwowayError(f"In {call.text!r}, write the options as plain numbers or lists of numbers.")
+    for option, size in _basis_sizes(call).items():
+        if size > (most := limits.MAX_DEGREE if option == "degree" else limits.MAX_DESIGN_COLUMNS):
+            raise TwowayError(f"In {call.text[:200]!r}, {option} is above the limit of {most:,}.")

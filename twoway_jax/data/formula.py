@@ -1,5 +1,6 @@
 """Reading `outcome ~ terms | unit + time`."""
 
+import math
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from twoway_jax.data.expressions import (
     Node,
     Variable,
     hide_backticks,
+    least_width,
     parse_expression,
     show_backticks,
     variables_in,
@@ -56,6 +58,8 @@ def parse_formula(formula: str, columns: Collection[str], functions: Functions) 
     for node in (outcome, *(factor for term in terms for factor in term)):
         if not variables_in(node):
             raise TwowayError(f"{node.text!r} in the formula uses no column. Put a name like `2020` in backticks.")
+    if (width := sum(math.prod(map(least_width, term)) for term in terms)) > limits.MAX_DESIGN_COLUMNS:
+        raise TwowayError(f"The design has at least {width:,} columns; the limit is {limits.MAX_DESIGN_COLUMNS:,}.")
     behind = variables_in(outcome)
     if len(behind) == 1 and any(behind[0] in variables_in(*term) for term in terms):
         name = behind[0].name

@@ -58,6 +58,8 @@ FITTED = {
     "center": "center",
     "scale": "scale",
 }
+SPLINES = ("bs", "cr", "cc")
+BASES = (*SPLINES, "poly")
 CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
 
 INDICATORS = {*COMPARISONS, *LOGIC, "in"}

@@ -126,11 +126,11 @@ def _new_parts(term: Term, reducible: set[Node], spanned: set[frozenset[Node]]) 
 
 def _merge(parts: list[dict[Node, bool]], part: dict[Node, bool]) -> None:
     """Add a part; x and x:(contrasts of f) become x:(every level of f)."""
-    for factor in [factor for factor, reduced in part.items() if reduced]:
-        rest = {other: reduced for other, reduced in part.items() if other != factor}
-        if rest in parts:
-            parts.remove(rest)
-            _merge(parts, part | {factor: False})
+    for earlier in parts:
+        added = [factor for factor in part if factor not in earlier]
+        if len(added) == 1 and part == earlier | {added[0]: True}:
+            parts.remove(earlier)
+            _merge(parts, part | {added[0]: False})
             return
     parts.append(part)
 

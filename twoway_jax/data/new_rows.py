@@ -90,7 +90,7 @@ def _read_like(column: pd.Series, fitted: Values | None) -> Values:
     codes |= {str(label): len(levels) + place for place, label in enumerate(unseen)}
     recode = np.array([*(codes[str(label)] for label in levels_of(labels)), -1])
     values = pd.Categorical.from_codes(recode[labels.codes], pd.Index([*levels, *unseen], dtype=object), fitted.ordered)
-    if (values.codes >= len(levels)).any() and fitted.ordered:
+    if fitted.ordered and (values.codes >= len(levels)).any():  # a comparison could not place it
         row = (values.codes >= len(levels)).argmax()
         raise TwowayError(f"{column.name!r} has a level that the fit has not seen: {plain(values[row])!r}.")
     return values

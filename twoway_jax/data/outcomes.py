@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from twoway_jax.data import limits
-from twoway_jax.data.variables import Values, as_factor, levels_of, plain, read_numbers, read_values
+from twoway_jax.data.variables import Values, as_factor, levels_of, plain, read_labels, read_numbers, read_values
 from twoway_jax.errors import TwowayError, listing, suggestion
 
 KINDS = ("binary", "ordered", "categorical", "count", "real")
@@ -24,9 +24,9 @@ def read_outcome(column: pd.Series, kind: str, base: object) -> Values:
         return column.array
     if kind != "categorical":
         return read_numbers(column, _NEEDS[kind])
-    values = read_values(column)
+    values = read_labels(column) if pd.api.types.is_bool_dtype(column) else read_values(column)
     factor = as_factor(values)
-    _check_count(str(column.name), np.count_nonzero(np.bincount(factor.codes + 1)[1:]))
+    _check_count(str(column.name), int(np.count_nonzero(np.bincount(factor.codes[factor.codes >= 0]))))
     if isinstance(values, np.ndarray) and not pd.api.types.is_numeric_dtype(column):
         words = column.groupby(factor.codes).first().drop(-1, errors="ignore").astype(str).str.strip()
         if words.str.isalpha().all():  # yes and no are labels here
@@ -38,6 +38,7 @@ def code_outcome(
     name: str, values: Values, kind: str, base: object, rows: np.ndarray
 ) -> tuple[np.ndarray, tuple[object, ...] | None]:
     """y and its categories, from the outcome in the complete rows."""
+    categories: tuple[object, ...] | None
     if kind in ("ordered", "categorical"):
         if kind == "ordered" and isinstance(values, pd.Categorical) and not values.ordered:
             raise TwowayError(f"{_NEEDS[kind]}, but {name!r} holds {listing(map(repr, levels_of(values)))}.")

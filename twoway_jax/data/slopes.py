@@ -8,11 +8,11 @@ import numpy as np
 
 from twoway_jax.data.evaluation import Basis, Evaluator
 from twoway_jax.data.expressions import Call, Node, walk
-from twoway_jax.data.functions import FITTED, SMOOTH
+from twoway_jax.data.functions import FITTED, SMOOTH, SPLINES
 
 Slope = np.ndarray | Basis | None  # None where the expression does not move
 
-_RELATIVE_STEP = 1e-5  # near the cube root of the precision, which is best for central differences
+_RELATIVE_STEP = 2e-6  # near the cube root of the precision, which is best for central differences
 
 
 def slope(node: Node, along: Node, evaluator: Evaluator) -> Slope:
@@ -59,7 +59,7 @@ def _partial(call: Call, place: int, evaluator: Evaluator) -> Slope:
             return evaluator.apply(call, [*values[:place], moved, *values[place + 1 :]])
         return evaluator.fitted(call, moved, extend=True)
 
-    if call.function in ("bs", "cr", "cc") and not call.supplied:
+    if call.function in SPLINES and not call.supplied:
         # A spline may be clipped or cut off at its bounds, so rows there look inwards only.
         low, high = (evaluator.states[call][bound] for bound in ("lower_bound", "upper_bound"))
         inside = (x >= low) & (x <= high)

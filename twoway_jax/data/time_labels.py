@@ -35,7 +35,7 @@ class Scale(NamedTuple):
 def find_scale(labels: pd.Index) -> Scale | None:
     """The scale on which all of these distinct labels can be read, if there is one."""
     if isinstance(labels, pd.PeriodIndex):
-        return Scale(partial(_period_ordinals, labels.freqstr), f"periods of {labels.freqstr}")
+        return Scale(partial(_period_ordinals, labels.freqstr), "periods")
     if isinstance(labels, pd.TimedeltaIndex):
         return Scale(lambda new: pd.to_timedelta(new, errors="coerce").total_seconds().to_numpy() / 86400, "days")
     if labels.inferred_type in ("datetime64", "datetime", "date"):

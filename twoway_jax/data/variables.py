@@ -1,7 +1,7 @@
 """A frame's columns as numbers or factors, and which of their rows are complete."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ from twoway_jax.data.frames import clean_column
 from twoway_jax.data.text_cells import MISSING_MARKS, distinct_cells
 from twoway_jax.errors import TwowayError, listing
 
-Values = np.ndarray | pd.Categorical  # float64 with NaN where missing, or labels
+Values: TypeAlias = np.ndarray | pd.Categorical  # float64 with NaN where missing, or labels
 
 
 def plain(label: Any) -> Any:

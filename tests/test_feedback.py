@@ -1,0 +1,76 @@
+import numpy as np
+import pandas as pd
+import pytest
+from small_panel import lagged, small_panel
+
+from twoway_jax.data.feedback import TRANSFORMS
+from twoway_jax.data.prepare import prepare
+from twoway_jax.errors import TwowayError
+
+
+def with_past(frame):
+    return frame.assign(
+        lag_y=lagged(frame, "y"),
+        was_car=(lagged(frame, "choice") == "car") * 1,
+        last_choice=lagged(frame, "choice"),
+        log_visits=np.log1p(lagged(frame, "visits")),
+        capped=lagged(frame, "visits").clip(upper=2),
+    )
+
+
+PANEL = with_past(small_panel(units=60))
+PANEL["rating"] = pd.Categorical.from_codes(PANEL.grade - 1, ["poor", "fair", "good", "best"], ordered=True)
+
+
+@pytest.mark.parametrize(
+    ("formula", "kind", "order"),
+    [
+        ("y ~ x + lag(y) * region + lag(y, 2)", "binary", (1, 1, 1, 2)),
+        ("y ~ lag_y + I(lag_y * x) + lag(lag_y)", "binary", (1, 1, 2)),
+        ("grade ~ lag(grade) + I(lag(grade) >= 3):x + scale(lag(grade, 2))", "ordered", (1, 1, 2)),
+        ("rating ~ I(lag(rating) >= 'good') + lag(rating, 2)", "ordered", (1, 2, 2, 2)),
+        ("choice ~ lag(choice) * x", "categorical", (1, 1, 1, 1)),
+        ("choice ~ was_car + last_choice:x + x", "categorical", (1, 1, 1)),
+        ("visits ~ log(lag(visits) + 1):x + I(lag(visits) > 0) + sqrt(lag(visits)) + log_visits", "count", (1,) * 4),
+        ("wage ~ I(lag(wage) / 10) + I(lag(wage, 2)**2)", "real", (1, 2)),
+        ("log(wage) ~ lag(log(wage)) * x", "real", (1, 1)),
+    ],
+)
+def test_feedback_rebuilds_the_design_of_other_outcomes(formula, kind, order):
+    sample = prepare(f"{formula} | id + year", PANEL, outcome=kind)
+    feedback = sample.design.feedback()
+    assert (feedback.columns, feedback.order) == (sample.dynamic_columns, order)
+
+    shuffle = np.random.default_rng(0).permutation(len(sample.y))
+    y, x = sample.y[shuffle], sample.x.copy()
+    for j, column in enumerate(feedback.columns):
+        earlier = y[feedback.source[j]]
+        g = feedback.table[j, earlier.astype(int)] if sample.categories else TRANSFORMS[feedback.transforms[j]](earlier)
+        x[column] = np.where(feedback.source[j] >= 0, feedback.multiplier[j] * g, x[column])
+
+    moved = np.arange(len(PANEL))
+    moved[sample.rows] = sample.rows[shuffle]
+    outcomes = ["y", "grade", "rating", "choice", "visits", "wage"]
+    simulated = with_past(PANEL.assign(**{name: PANEL[name].array[moved] for name in outcomes}))
+    np.testing.assert_allclose(x, sample.design.rows_of(simulated).x[:, sample.rows], atol=1e-12)
+
+
+def test_a_static_model_has_no_feedback():
+    feedback = prepare("y ~ x | id", PANEL, outcome="binary").design.feedback()
+    assert (feedback.columns, feedback.source.shape, feedback.table.shape) == ((), (0, len(PANEL)), (0, 2))
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("y ~ lag(y):lag(y, 2)", {"outcome": "binary"}, "several earlier periods"),
+        ("y ~ I(lag(y) + x)", {"outcome": "binary"}, "times other variables"),
+        ("visits ~ np.minimum(lag(visits), 100)", {"outcome": "count"}, "is not one of"),
+        ("visits ~ capped", {"outcome": "count"}, "capped is a function"),
+        ("I(visits > 1) ~ lag(visits)", {"outcome": "binary"}, "cannot be rebuilt"),
+        ("visits ~ x", {"outcome": "count", "offset": "log1p(lag(visits))"}, "only regressors"),
+    ],
+)
+def test_other_forms_are_refused(formula, options, message):
+    with pytest.raises(TwowayError, match=f"cannot be simulated: .*{message}"):
+        prepare(f"{formula} | id + year", PANEL, **options).design.feedback()
