@@ -138,6 +138,7 @@ def test_no_part_of_a_formula_runs_code(code, tmp_path):
         ("(x + age)**999999999999", "too many terms"),
         ("I(" + "-" * 100 + "x)", "nested"),
         ("(" * 3000 + "x" + ")" * 3000 + " + x^2", "power|Cannot read"),
+        ("poly(kids, 3)", "below the 3 distinct values"),
         ("C(wage):C(age)", "limit is 1,000"),
         ("x^2", r"Write I\(x\*\*2\)"),
         ("age + log(age)**2", r"Write I\(log\(age\)\*\*2\)"),

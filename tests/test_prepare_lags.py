@@ -64,6 +64,7 @@ TIMES = {
     **{f: dates("MS", "2001-07-01").strftime(f) for f in ("%Y-%m", "%b %Y", "%Y-%m-%d", "%d%b%Y")},
     "day first": dates("ME").strftime("%d/%m/%Y"),
     "iso weeks": dates("W", "2020-12-10").strftime("%G-W%V"),
+    "school years": [f"{year}/{year - 1999:02d}" for year in range(2001, 2010)],
     "wave10": [f"wave{k}" for k in range(7, 16)],
     "ordered": pd.Categorical(list("ihgfedcba"), categories=list("ihgfedcba"), ordered=True),
     "categorical years": pd.Categorical(np.arange(2001, 2010)),
@@ -79,6 +80,13 @@ def test_each_kind_of_time_gives_the_same_lags(kind):
     assert list(sample.period_labels[sample.period]) == list(frame.year[sample.rows])
     assert "some steps have no rows" in sample.notes[-1]
     np.testing.assert_array_equal(sample.design.rows_of(frame[:9]).x[0], lagged(GAPPED, "x")[:9])
+
+
+def test_a_missing_mark_is_not_a_period():
+    frame = PANEL.assign(year=PANEL.year.astype(str).mask(PANEL.index == 3, "NA"))
+    sample = prepare("y ~ lag(x) | id + year", frame, outcome="binary")
+    assert_columns(sample, lagged(PANEL.drop(3), "x"))
+    assert sample.missing[3] == "missing year"
 
 
 def test_time_step():

@@ -67,7 +67,7 @@ class Calendar:
 
 def check_time_step(time_step: TimeStep) -> TimeStep:
     """The option as None, "wave" or a positive number, which the command line gives as text."""
-    if time_step is None or time_step == "wave":
+    if time_step is None or (isinstance(time_step, str) and time_step == "wave"):
         return time_step
     step = pd.to_numeric(time_step, errors="coerce") if isinstance(time_step, str) else time_step
     if isinstance(step, bool) or not isinstance(step, Real) or not 0 < float(step) < np.inf:

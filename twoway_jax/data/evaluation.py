@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from twoway_jax.data.expressions import Call, Constant, Functions, Node, Variable, variables_in
+from twoway_jax.data.expressions import Call, Constant, Functions, Node, Variable, least_width, variables_in
 from twoway_jax.data.functions import COMPARISONS, CONTRASTS, FITTED, LOGIC, ROUNDING, SMOOTH, SPLINES
 from twoway_jax.data.variables import Values, as_factor, levels_of, plain
 from twoway_jax.errors import TwowayError, listing, suggestion
@@ -126,6 +126,9 @@ class Evaluator:
         options = {name: self.value(node) for name, node in call.options}
         if extend and call.function in SPLINES and options.get("extrapolation", "raise") == "raise":
             options["extrapolation"] = "extend"
+        if call.function == "poly" and call not in self.states and len(pd.unique(x)) <= least_width(call):
+            # Its surplus columns would be rounding noise, scaled up to look like regressors.
+            raise TwowayError(f"{call.text} needs a degree below the {len(pd.unique(x))} distinct values that it has.")
         transform = getattr(transforms, FITTED[call.function])
         try:
             result = transform(x, *map(self.value, call.args[1:]), **options, _state=self.states.setdefault(call, {}))

@@ -10,7 +10,7 @@ import pandas as pd
 from twoway_jax.data.calendars import UnclearTime
 from twoway_jax.data.expressions import Node, Variable, column_named, variables_in
 from twoway_jax.data.frames import as_frame
-from twoway_jax.data.panel_index import PanelIndex, encode_ids, repeated_error
+from twoway_jax.data.panel_index import PanelIndex, encode_ids, encode_periods, repeated_error
 from twoway_jax.data.recipe import Recipe
 from twoway_jax.data.row_options import expressions_among, option_values, read_row_option
 from twoway_jax.data.sample import NewRows
@@ -132,7 +132,7 @@ def _variables(
 
 def _index_on_calendar(units: pd.Series, periods: pd.Series, fitted: PanelIndex) -> PanelIndex:
     assert fitted.calendar is not None
-    period, labels = encode_ids(periods)
+    period, labels = encode_periods(periods)
     try:
         times, place = np.unique(fitted.calendar.times(labels) if len(labels) else [], return_inverse=True)
     except UnclearTime as problem:

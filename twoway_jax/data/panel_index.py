@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from twoway_jax.data.calendars import Calendar, TimeStep, UnclearTime, fit_calendar
+from twoway_jax.data.text_cells import MISSING_MARKS
 from twoway_jax.data.variables import plain
 from twoway_jax.errors import TwowayError
 
@@ -37,6 +38,14 @@ def encode_ids(series: pd.Series) -> tuple[np.ndarray, pd.Index]:
     elif labels.inferred_type == "string":
         codes, labels = _keep(codes, labels, np.asarray(labels.str.strip() != ""))
     return _sorted(codes, labels)
+
+
+def encode_periods(series: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """As `encode_ids`, but "NA" and "." are missing: a unit may be called that, and a period is not."""
+    codes, labels = encode_ids(series)
+    if labels.inferred_type != "string":
+        return codes, labels
+    return _keep(codes, labels, ~labels.str.strip().str.lower().isin([mark.lower() for mark in MISSING_MARKS]))
 
 
 def occurring(codes: np.ndarray, labels: pd.Index) -> tuple[np.ndarray, pd.Index]:
@@ -148,7 +157,7 @@ def index_panel(units: pd.Series, periods: pd.Series | None, time_step: TimeStep
             raise TwowayError(f"time_step needs the periods. {problem}")
         return PanelIndex(unit, unit_labels, np.zeros(len(unit), dtype=np.int32), pd.RangeIndex(1), problem=problem)
 
-    period, labels = encode_ids(periods)
+    period, labels = encode_periods(periods)
     if not len(labels):
         raise TwowayError(f"No row is complete: {periods.name!r} is missing in every row.")
     ordered = isinstance(periods.dtype, pd.CategoricalDtype) and periods.cat.ordered

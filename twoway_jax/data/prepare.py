@@ -53,6 +53,7 @@ def prepare(
     sides = _sides(parsed, effects)
     offset = read_row_option("offset", offset, data, len(frame), names, functions)
     weights = read_row_option("weights", weights, data, len(frame), names, functions)
+    columns = [columns] if isinstance(columns, str) else columns
     further: dict[str, Node] = {name: column_named(name, names) for name in columns}
 
     index = index_panel(named[parsed.unit], named[parsed.time] if parsed.time else None, check_time_step(time_step))

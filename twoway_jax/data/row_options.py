@@ -25,6 +25,7 @@ def read_row_option(
         if not variables_in(node):
             raise TwowayError(f"{option}={given!r} uses no column of the data.")
         return node
+    given = pd.Series(given).to_numpy() if isinstance(given, list | tuple) else given
     if np.shape(given) != (size,):
         raise TwowayError(
             f"{option} must be a column's name, an expression, or an array with one value for each of the {size:,} "

@@ -42,6 +42,8 @@ def find_scale(labels: pd.Index) -> Scale | None:
         return _date_scale(labels, "ISO8601")
     if not np.isnan(_numbers(labels)).any():
         return _packed_scale(labels) or Scale(_numbers)
+    if len(labels) > 1 and _reads_all(_year_spans, labels):  # before months, which 2001/02 also resembles
+        return Scale(_year_spans, "years")
     for unit, per_year, pattern in _PARTS_OF_A_YEAR:
         if _reads_all(read := partial(_year_and_part, pattern, per_year), labels):
             return Scale(read, unit)
@@ -88,6 +90,13 @@ def _year_and_part(pattern: str, per_year: int, labels: pd.Index) -> np.ndarray:
     names = {name[:length]: month for month, name in enumerate(_MONTHS, 1) for length in (3, 4, 9)}
     part = _numbers(pd.Index(found["part"].map(lambda word: names.get(word, word))))
     return _numbers(pd.Index(found["year"])) * per_year + part
+
+
+def _year_spans(labels: pd.Index) -> np.ndarray:
+    """School and fiscal years: 2001/02 and 2001-2002."""
+    found = _words(labels).str.extract(r"^(\d{4})[-/](?:\d\d)?(\d\d)$")
+    first, second = (_numbers(pd.Index(found[part])) for part in (0, 1))
+    return np.where((first + 1) % 100 == second, first, np.nan)
 
 
 def _iso_weeks(labels: pd.Index) -> np.ndarray:
