@@ -1,7 +1,7 @@
 """How the package's programs are compiled and called."""
 
 from collections.abc import Callable
-from functools import wraps
+from functools import cache, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -9,6 +9,26 @@ import jax.numpy as jnp
 
 P = ParamSpec("P")
 R = TypeVar("R")
+
+# These go to the package's own programs alone, and other backends ignore them.
+_XLA_OPTIONS: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,  # the classic emitter compiles three times faster
+}
+
+
+@cache
+def _known_options() -> dict[str, Any]:
+    """XLA's options come and go between releases, and none of them changes a result: keep those that it has."""
+    known, nothing = dict(_XLA_OPTIONS), jax.jit(lambda: None).lower()
+    while True:
+        try:
+            nothing.compile(known)
+            return known
+        except jax.errors.JaxRuntimeError as error:
+            unknown = [name for name in known if name in str(error)]
+            if not unknown:
+                raise
+            del known[unknown[0]]
 
 
 def in_float64(function: Callable[P, R]) -> Callable[P, R]:
@@ -42,4 +62,14 @@ def compiled(function: Callable[P, R]) -> Callable[P, R]:
 
         return jax.lax.map(one, stacked)
 
-    return jax.jit(program, static_argnums=0)  # type: ignore[return-value]
+    @cache
+    def jitted() -> Callable[..., R]:
+        return jax.jit(program, static_argnums=0, compiler_options=_known_options())
+
+    @wraps(function)
+    def call(spec: Any, panel: Any, *arguments: Any) -> R:
+        # Inside another program it is inlined: only an outermost one may carry options.
+        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((panel, arguments)))
+        return (program if traced else jitted())(spec, panel, *arguments)
+
+    return call  # type: ignore[return-value]

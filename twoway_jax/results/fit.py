@@ -20,7 +20,7 @@ from twoway_jax.inference.averages import Request, Settings
 from twoway_jax.inference.bias_terms import bias_terms
 from twoway_jax.inference.covariance import Covariance
 from twoway_jax.inference.tidy import interval_names, tidy
-from twoway_jax.samplers.settings import MH
+from twoway_jax.samplers.settings import MH, Sampler
 
 
 @dataclass(frozen=True, eq=False)
@@ -200,3 +200,77 @@ class Fit:
     def bias_terms(self) -> pd.DataFrame:
         """Υ^β (a column for each parameter) and Υ^π ("pi") for each row used, at the MLE."""
         return bias_terms(self._fitted)
+
+    @in_float64
+    def fixef(self) -> pd.DataFrame:
+        """The effects with their standard errors; `attrs["normalisation"]` says how their level is fixed."""
+        from twoway_jax.inference.fixed_effects import fixed_effects
+
+        return fixed_effects(self._covariance)
+
+    @in_float64
+    def predict(self, new: Any = None, type: str = "response") -> pd.Series | pd.DataFrame:
+        """The mean ("response") or the index ("link") for each row of the fitted data, or of new data."""
+        from twoway_jax.inference.prediction import predict
+
+        return predict(self._fitted, new, type)
+
+    @in_float64
+    def wald_test(self, restrictions: str | Iterable[str], vcov: Vcov | None = None) -> pd.Series:
+        """Test linear restrictions written as text, such as "kids0_2 = kids3_5, age = 0"."""
+        from twoway_jax.inference.hypotheses import wald_test
+
+        return wald_test(self._under(vcov), restrictions)
+
+    @in_float64
+    def score_test(self, restrictions: str | Iterable[str], vcov: Vcov | None = None) -> pd.Series:
+        """The LM test of values such as "lag(y) = 0", from a chain with those coefficients held fixed."""
+        from twoway_jax.inference.hypotheses import score_test
+
+        return score_test(self._under(vcov), restrictions)
+
+    def diagnostics(self) -> pd.DataFrame:
+        """For a posterior: acceptance rates, R-hat, effective sample sizes, Monte Carlo errors and Geweke's tests."""
+        from twoway_jax.inference.diagnostics import diagnostics
+
+        return diagnostics(self._fitted)
+
+    @in_float64
+    def cross_check(self, sampler: str | Sampler | None = None) -> pd.DataFrame:
+        """Run the other sampler, and give the differences in Monte Carlo standard errors."""
+        from twoway_jax.inference.diagnostics import cross_check
+
+        return cross_check(self._fitted, sampler)
+
+    @in_float64
+    def to_arviz(self, effects: bool = False, ape: bool = False) -> Any:
+        """The draws for ArviZ: "coef" by (chain, draw, term), and on request the effects and the partial effects."""
+        from twoway_jax.results.arviz_export import to_arviz
+
+        return to_arviz(self._fitted, effects, ape)
+
+    @in_float64
+    def bootstrap(self, reps: int = 199, seed: int = 0, **options: Any) -> "Fit":
+        """A fit whose remaining bias is taken out by a parametric bootstrap, with bootstrap intervals."""
+        from twoway_jax.results.refined import refine
+
+        return refine(self, reps, seed, **options)
+
+    def summary(self, ape: bool = False) -> Any:
+        """A readable report, as text in a terminal and as a table in Jupyter."""
+        from twoway_jax.results.summary import Summary
+
+        return Summary.of(self, ape)
+
+    def plot(self, kind: str = "coef", **options: Any) -> Any:
+        """A Matplotlib figure of the "coef", "ape", "effects" or "trace"."""
+        from twoway_jax.results.plots import plot
+
+        return plot(self, kind, **options)
+
+    @in_float64
+    def save(self, path: Any, **options: Any) -> None:
+        """Write the fit, with its data, to one file that `tw.load` opens."""
+        from twoway_jax.results.storage import save
+
+        save(self, path, **options)
