@@ -1,0 +1,269 @@
+"""Simulated panels with known coefficients and partial effects. The defaults are those of Yan et al. (2026)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property, lru_cache
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from twoway_jax.errors import TwowayError, check_choice
+from twoway_jax.families import Family
+from twoway_jax.samplers.settings import check_count
+from twoway_jax.simulation.laws import LAWS, Law
+
+_OWN_DEFAULTS: dict[str, Any] = {"cutoffs": (-2.5, 0.5, 2.5), "n_categories": 3, "sigma": 1.0, "dispersion": 0.5}
+_POPULATION_UNITS, _POPULATION_PARTS = 60_000, 12
+_STEP = 1e-4  # of the central difference behind z's true partial effect
+
+
+class Tables(NamedTuple):
+    """One simulated panel, as tables (T, N)."""
+
+    y: np.ndarray
+    x: np.ndarray  # (lags + 1, T, N): the lags, then z
+    index: np.ndarray  # (d, T, N), the true one
+
+
+def _numbers(name: str, value: Any, many: bool = False) -> Any:
+    values = list(value) if many and isinstance(value, list | tuple | np.ndarray) else [value]
+    if not values or not all(
+        isinstance(one, Real) and not isinstance(one, bool) and np.isfinite(float(one)) for one in values
+    ):
+        raise TwowayError(f"`{name}` must be a finite number{' or a list of them' * many}, not {value!r}.")
+    return tuple(map(float, values)) if many else float(value)
+
+
+@dataclass(frozen=True)
+class Design:
+    """A data-generating process. `simulate` describes the fields; `Design.of` checks them and fills in the rest."""
+
+    family: str
+    n_units: int = 45
+    n_periods: int = 15
+    dynamic: bool = False
+    lag_coef: tuple[float, ...] = ()
+    z_coef: float = 1.0
+    unit_mean: float = 0.0
+    unit_sd: float = 0.25
+    period_sd: float = 0.25
+    z_persistence: float = 0.5
+    z_unit_loading: float = 1.0
+    z_period_loading: float = 1.0
+    z_sd: float = 0.5**0.5
+    burn_in: int = 0
+    own: tuple[float, ...] = ()  # the cutoffs, σ or dispersion
+    dim: int = 1  # of the index
+
+    @classmethod
+    def parameters(cls) -> list[str]:
+        return [field.name for field in fields(cls)[1:-2]] + list(_OWN_DEFAULTS)
+
+    @classmethod
+    def of(cls, family: str | Family, **given: Any) -> "Design":
+        name = family.name if isinstance(family, Family) else family
+        check_choice("family to simulate", name, LAWS)
+        for key in given:
+            check_choice("design parameter", key, cls.parameters())
+            if key in _OWN_DEFAULTS and key != LAWS[name].parameter:
+                raise TwowayError(f"`{key}` has no meaning for the family {name!r}: leave it out.")
+        if not isinstance(dynamic := given.get("dynamic", False), bool | np.bool_):
+            raise TwowayError(f"`dynamic` must be True or False, not {dynamic!r}.")
+        if "lag_coef" in given and not dynamic:
+            raise TwowayError("`lag_coef` has no meaning in a static design: add dynamic=True.")
+        settled = {"dynamic": bool(dynamic), **_own_parameters(LAWS[name].parameter, given)}
+        if dynamic:
+            settled["lag_coef"] = _numbers("lag_coef", given.get("lag_coef", 0.5), many=True)
+        for key, least in (("n_units", 2), ("n_periods", 2), ("burn_in", 0)):
+            check_count(key, given.get(key, least), least)
+            settled[key] = int(given.get(key, getattr(cls, key)))
+        for key in given.keys() - settled.keys() - _OWN_DEFAULTS.keys():
+            settled[key] = _numbers(key, given[key])
+            if key.endswith("_sd") and settled[key] < 0:
+                raise TwowayError(f"`{key}` is a standard deviation, and cannot be {given[key]!r}.")
+        return cls(name, **settled)
+
+    @property
+    def law(self) -> Law:
+        return LAWS[self.family]
+
+    @property
+    def lag_names(self) -> list[str]:
+        """A static design's data have the first lag too, though its formula does not."""
+        return ["lag_y", *(f"lag{order}_y" for order in range(2, len(self.lag_coef) + 1))]
+
+    @property
+    def terms(self) -> list[str]:
+        return [*self.lag_names[: len(self.lag_coef)], "z"]
+
+    @property
+    def formula(self) -> str:
+        return f"y ~ {' + '.join(self.terms)} | id + time"
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """What `tw.fit` needs beside the formula and the data."""
+        return {"family": self.family} | ({"first_cutoff": self.own[0]} if self.law.parameter == "cutoffs" else {})
+
+    @property
+    def coef(self) -> pd.Series:
+        values = dict(zip(self.terms, (*self.lag_coef, self.z_coef), strict=True))
+        if self.law.parameter == "n_categories":
+            values = {f"{category + 2}~{term}": values[term] for category in range(self.dim) for term in values}
+        elif self.law.parameter == "cutoffs":
+            values |= {f"cut{place + 2}": cutoff for place, cutoff in enumerate(self.own[1:])}
+        elif self.law.parameter is not None:
+            values[self.law.parameter] = self.own[0]
+        return pd.Series(values, name="True").rename_axis("term")
+
+    def draw(self, seed: int, replication: int) -> Tables:
+        rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(replication,)))
+        return self._unfold(rng, rng.normal(size=(self.dim, self.n_units)), n_calendars=1)
+
+    def _unfold(self, rng: np.random.Generator, unit_scores: np.ndarray, n_calendars: int) -> Tables:
+        """The first lags come from the static model; then the burn-in, then the periods that are kept."""
+        n_lags, n_units, own = len(self.lag_names), unit_scores.shape[1], np.array(self.own)
+        alpha, z = self.unit_mean + self.unit_sd * unit_scores, rng.normal(size=n_units)
+        lags, periods = np.zeros((n_lags, n_units)), []
+        for period in range(n_lags + self.burn_in + self.n_periods):
+            gamma = rng.normal(0, self.period_sd, (self.dim, n_calendars))
+            if period:
+                z = self.z_persistence * z + self.z_unit_loading * alpha[0] + self.z_period_loading * gamma[0]
+                z += rng.normal(0, self.z_sd, n_units)
+            index = self.z_coef * z + alpha + gamma
+            if self.dynamic and period >= n_lags:
+                index += np.dot(self.lag_coef, lags)
+            try:
+                y, lagged = self.law.draw(rng, index, own)
+            except ValueError as error:
+                raise TwowayError(f"The design's index reaches {index.max():.3g}: its outcomes overflow.") from error
+            periods.append((y, np.vstack([lags, z]), index))
+            lags = np.vstack([lagged, lags[:-1]])
+        return Tables(*(np.stack(parts, -2) for parts in zip(*periods[-self.n_periods :], strict=True)))
+
+    def frame(self, tables: Tables) -> pd.DataFrame:
+        unit, period = np.indices((self.n_units, self.n_periods)) + 1
+        lags = {name: tables.x[order].T for order, name in enumerate(self.lag_names)}
+        columns = {"id": unit, "time": period, "y": tables.y.T, "z": tables.x[-1].T, **lags}
+        return pd.DataFrame({name: values.ravel() for name, values in columns.items()})
+
+    def mean_effects(self, tables: Tables) -> np.ndarray:
+        """The true partial effects (terms, outcomes), averaged over a panel's rows."""
+
+        def means(shift: np.ndarray | float) -> np.ndarray:
+            return self.law.means(tables.index + shift, np.array(self.own)).mean((1, 2))
+
+        effects = []
+        for place, coef in enumerate((*self.lag_coef, self.z_coef)):
+            if place < len(self.lag_coef) and self.law.binary_lag:
+                effects.append(means(coef * (1 - tables.x[place])) - means(-coef * tables.x[place]))
+            else:
+                effects.append((means(coef * _STEP) - means(-coef * _STEP)) / (2 * _STEP))
+        return np.array(effects)
+
+    def label_effects(self, effects: np.ndarray) -> pd.Series:
+        index = pd.Index(self.terms, name="term")
+        if self.law.labelled:
+            index = pd.MultiIndex.from_product([self.terms, range(1, effects.shape[1] + 1)], names=["term", "outcome"])
+        return pd.Series(effects.ravel(), index, name="True", copy=True)
+
+    @property
+    def ape(self) -> pd.Series:
+        return self.label_effects(_population_effects(self))
+
+
+def _own_parameters(name: str | None, given: dict[str, Any]) -> dict[str, Any]:
+    if name is None:
+        return {}
+    value = given.get(name, _OWN_DEFAULTS[name])
+    if name == "n_categories":
+        check_count(name, value, 3)
+        return {"dim": int(value) - 1}
+    if name == "cutoffs":
+        if len(cutoffs := _numbers(name, value, many=True)) < 2 or np.any(np.diff(cutoffs) <= 0):
+            raise TwowayError(f"`cutoffs` must be two or more increasing numbers, not {value!r}.")
+        return {"own": cutoffs}
+    if _numbers(name, value) <= 0:
+        raise TwowayError(f"`{name}` must be positive, not {value!r}.")
+    return {"own": (float(value),)}
+
+
+@lru_cache(maxsize=64)
+def _population_effects(design: Design) -> np.ndarray:
+    """The mean over many units, each with time effects of its own and its α at a quantile, which cuts the noise."""
+    rng = np.random.default_rng(0)
+    quantiles = np.tile(ndtri((np.arange(_POPULATION_UNITS) + 0.5) / _POPULATION_UNITS), (design.dim, 1))
+    parts = np.split(rng.permuted(quantiles, axis=1), _POPULATION_PARTS, axis=1)
+    return np.mean([design.mean_effects(design._unfold(rng, part, part.shape[1])) for part in parts], axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Simulated:
+    """A simulated panel with its truth. Fit it by `tw.fit(sim.formula, sim.data, **sim.options)`."""
+
+    design: Design
+    _tables: Tables
+
+    @cached_property
+    def data(self) -> pd.DataFrame:
+        return self.design.frame(self._tables)
+
+    @property
+    def formula(self) -> str:
+        return self.design.formula
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The family, and where an ordered model's first cutoff lies."""
+        return self.design.options
+
+    @property
+    def coef(self) -> pd.Series:
+        return self.design.coef
+
+    @property
+    def ape(self) -> pd.Series:
+        """The population's average partial effects, which `fit.ape(population=True)` has the errors for."""
+        return self.design.ape
+
+    @property
+    def sample_ape(self) -> pd.Series:
+        """The true partial effects averaged over this panel's rows, which `fit.ape()` has the errors for."""
+        return self.design.label_effects(self.design.mean_effects(self._tables))
+
+    def __repr__(self) -> str:
+        design = self.design
+        return f"<Simulated {design.family} panel, {design.n_units} x {design.n_periods}: {design.formula}>"
+
+
+def simulate(
+    family: str | Family = "logit",
+    n_units: int = 45,
+    n_periods: int = 15,
+    dynamic: bool = False,
+    seed: int = 0,
+    *,
+    replication: int = 0,
+    **parameters: float | Sequence[float],
+) -> Simulated:
+    """Draw a balanced panel whose index is lag_coef · lag_y + z_coef · z + α + γ.
+
+    Args:
+        family: logit, probit, ologit, oprobit, mlogit, poisson, negbin or gaussian.
+        dynamic: put the lag in the index. It is the earlier y for binary and Gaussian outcomes, and otherwise
+            whether the latent outcome was positive (ordered), y was 2 (multinomial) or y was positive (counts).
+        replication: which of the seed's panels to draw. `study` runs over 0, 1, 2, ...
+        lag_coef (0.5), z_coef (1): a list of m lag coefficients gives m lags, and so an AR(m) for gaussian.
+        unit_mean (0), unit_sd (0.25), period_sd (0.25): of the normal effects α and γ.
+        z_persistence (0.5), z_unit_loading (1), z_period_loading (1), z_sd (√0.5): z is these multiples of its own
+            lag, of α, of γ and of a standard normal shock. It starts as a standard normal.
+        burn_in (0): periods that are simulated and discarded, after the first lags are drawn from the static model.
+        cutoffs (-2.5, 0.5, 2.5), n_categories (3), sigma (1), dispersion (0.5): for the families that have them.
+    """
+    check_count("seed", seed, 0)
+    check_count("replication", replication, 0)
+    design = Design.of(family, n_units=n_units, n_periods=n_periods, dynamic=dynamic, **parameters)
+    return Simulated(design, design.draw(seed, replication))
