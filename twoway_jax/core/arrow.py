@@ -13,9 +13,10 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from twoway_jax.core import blocks
+from twoway_jax.core.compiled import stored
 from twoway_jax.core.coupling import eliminated_part
 from twoway_jax.core.derivatives import Information
-from twoway_jax.core.layout import Layout
+from twoway_jax.core.layout import PERIOD, UNIT, Layout
 from twoway_jax.core.model import Model
 from twoway_jax.core.panel import Panel, Params
 
@@ -23,7 +24,6 @@ from twoway_jax.core.panel import Panel, Params
 # ridge just above rounding error lets Cholesky pass those directions, and the tiny pivots then show which to pin.
 _RIDGE = 1e-11
 _SMALLEST_EIGENVALUE = 1e-14
-_TERMS_AT_ONCE = 16
 _LEAST_CURVATURE = 0.3
 
 
@@ -51,21 +51,34 @@ class Arrow(NamedTuple):
     smallest_eigenvalue: Array  # of `profiled`, relative to `common_diagonal`; negative away from a maximum
 
 
+def _slope_columns(panel: Panel, curvature: Array) -> Params:
+    """J's columns for the slopes. Line by line, x is read once and h x never leaves the cache."""
+    layout, dim, n_terms = panel.layout, len(curvature), len(panel.x)
+
+    def add_line(sums: list[Array], line: Array) -> tuple[list[Array], None]:
+        x = panel.x[:, line]
+        weighted = stored(curvature[:, None, :, line] * x[:, None])  # (d, K, d, C)
+        by_period = sums[2]
+        if PERIOD in layout.sides and layout.period is None:
+            by_period = by_period.at[..., line].set(weighted.sum(-1))
+        elif PERIOD in layout.sides and layout.period is not None:
+            by_period = by_period.at[..., layout.period[line]].add(weighted, mode="promise_in_bounds")
+        return [sums[0] + jnp.tensordot(weighted, x, (3, 1)), sums[1] + weighted, by_period], None
+
+    sums = [jnp.zeros((dim, n_terms, dim, size)) for size in (n_terms, panel.y.shape[1], layout.size(PERIOD))]
+    own, by_column, by_period = lax.scan(add_line, sums, jnp.arange(len(panel.y)))[0]
+    by_side = {UNIT: by_column if layout.unit is None else layout.sum(UNIT, by_column[..., None, :]), PERIOD: by_period}
+    effects = {side: by_side[side].reshape(dim * n_terms, dim, layout.size(side)) for side in layout.sides}
+    return Params(own.reshape(dim * n_terms, dim * n_terms), effects)
+
+
 def _common_columns(panel: Panel, parts: Information) -> Params:
     """J's columns for the common parameters, stacked on a leading axis."""
-    no_extras = jnp.zeros(0)
-
-    def of_term(x: Array) -> Params:
-        return jax.vmap(lambda rows: panel.gather(rows * x, no_extras))(parts.curvature)
-
-    n_terms, dim = len(panel.x), len(parts.curvature)
-    # One term at a time stays in the cache; many terms gain more from matrix products.
-    by_term = lax.map(of_term, panel.x, batch_size=_TERMS_AT_ONCE if n_terms > _TERMS_AT_ONCE else None)
-    slopes = jax.tree.map(lambda part: part.swapaxes(0, 1).reshape(dim * n_terms, *part.shape[2:]), by_term)
+    slopes = _slope_columns(panel, parts.curvature)
     if not len(parts.mixed):
         return slopes
     extras = lax.map(lambda column: panel.gather(*column), (parts.mixed, parts.extras))
-    slopes = slopes._replace(common=jnp.hstack([slopes.common, extras.common[:, : dim * n_terms].T]))
+    slopes = slopes._replace(common=jnp.hstack([slopes.common, extras.common[:, : len(slopes.common)].T]))
     return jax.tree.map(lambda *halves: jnp.concatenate(halves), slopes, extras)
 
 
@@ -99,6 +112,7 @@ def _invert_common(profiled: Array, diagonal: Array, movable: Array) -> tuple[Ar
 
 def factor(panel: Panel, parts: Information, movable: Array, added: Array | float = 0.0) -> Arrow:
     """Factor J, with `added` (p, p) on its common block. Common parameters that are not `movable` stay put."""
+    parts = parts._replace(curvature=stored(parts.curvature))
     layout, curvature = panel.layout, parts.curvature
     long_side = layout.sides[0]
     columns = _common_columns(panel, parts)
@@ -113,7 +127,7 @@ def factor(panel: Panel, parts: Information, movable: Array, added: Array | floa
     for short_side in layout.sides[1:]:
         short_factor, short_free = _factor_short_side(panel, curvature, long_root)
         if layout.period is None:
-            taken = jnp.einsum("abtn,pan->pbt" if long_side == "unit" else "abtn,pat->pbn", curvature, carried)
+            taken = jnp.einsum("abtn,pan->pbt" if long_side == UNIT else "abtn,pat->pbn", curvature, carried)
         else:
             taken = lax.map(lambda column, to=short_side: _across(layout, curvature, long_side, to, column), carried)
         cross = ((columns.effects[short_side] - taken) * panel.free[short_side]).reshape(len(movable), len(short_free))

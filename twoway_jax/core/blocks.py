@@ -7,7 +7,7 @@ from functools import reduce
 from operator import add
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 _SMALLEST_PIVOT = 1e-150  # a perfectly fitted group's curvature underflows; its square must not
 
@@ -51,7 +51,7 @@ def _eliminate(matrix: Array, free: Array) -> tuple[Array, list[Array]]:
     rows, pivots = [], []
     for k in range(len(matrix)):
         pivots.append(remaining[k, k] + _SMALLEST_PIVOT)
-        scale = pivots[k] ** -0.5
+        scale = lax.rsqrt(pivots[k])
         rows.append(basis[k] * scale)
         column = remaining[:, k] * scale
         remaining, basis = remaining - outer(column, column), basis - outer(column, rows[k])
@@ -64,6 +64,8 @@ def inverse_root(matrix: Array, free: Array) -> Array:
 
 
 def inverse(matrix: Array, free: Array) -> Array:
+    if len(matrix) == 1:
+        return free / (jnp.where(free, matrix, 1.0) + _SMALLEST_PIVOT)
     root = inverse_root(matrix, free)
     return product(transpose(root), root)
 

@@ -10,15 +10,19 @@ import jax.numpy as jnp
 P = ParamSpec("P")
 R = TypeVar("R")
 
-# These go to the package's own programs alone, and other backends ignore them.
+# These go to the package's own programs alone, and only on a CPU.
 _XLA_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,  # the classic emitter compiles three times faster
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": "cse_barrier_expander",  # which would undo `stored` before it has had its effect
 }
 
 
 @cache
 def _known_options() -> dict[str, Any]:
     """XLA's options come and go between releases, and none of them changes a result: keep those that it has."""
+    if jax.default_backend() != "cpu":
+        return {}
     known, nothing = dict(_XLA_OPTIONS), jax.jit(lambda: None).lower()
     while True:
         try:
@@ -29,6 +33,11 @@ def _known_options() -> dict[str, Any]:
             if not unknown:
                 raise
             del known[unknown[0]]
+
+
+def stored(values: jax.Array) -> jax.Array:
+    """Compute an array once. Left alone, XLA repeats cheap work in each consumer, even a group's work in each row."""
+    return jax.lax.optimization_barrier(values)
 
 
 def in_float64(function: Callable[P, R]) -> Callable[P, R]:

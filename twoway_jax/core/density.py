@@ -98,5 +98,18 @@ class Density:
     def rows_at(self, params: Params) -> RowValues:
         return self.rows(self.panel.index(self.target.model, params), params.common)
 
+    def with_gradient(self, params: Params) -> tuple[Array, Params, RowValues]:
+        """The value, its gradient and the rows. `gather` takes the last link of the chain without copying x."""
+        model, panel = self.target.model, self.panel
+
+        def of_index(eta: Array, common: Array) -> tuple[Array, RowValues]:
+            rows = self.rows(eta, common)
+            return self.total(rows, common), rows
+
+        with_gradient = jax.value_and_grad(of_index, (0, 1), has_aux=True)
+        (value, rows), (by_index, direct) = with_gradient(panel.index(model, params), params.common)
+        gradient = panel.gather(jnp.where(panel.kept, by_index, 0.0), jnp.zeros(model.n_extras))
+        return value, gradient._replace(common=gradient.common + direct), rows
+
     def __call__(self, params: Params) -> Array:
         return self.total(self.rows_at(params), params.common)

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from twoway_jax.core.compiled import stored
+
 UNIT, PERIOD = "unit", "period"
 
 
@@ -36,6 +38,9 @@ class Layout:
 
     def sum(self, side: str, values: Array) -> Array:
         """Sum (..., S, C) over each group's rows, to (..., G)."""
+        return stored(self._sum(side, values))
+
+    def _sum(self, side: str, values: Array) -> Array:
         index = self.index(side)
         if index is not None:
             total = jnp.zeros((*values.shape[:-2], self.size(side)), values.dtype)
@@ -49,7 +54,7 @@ class Layout:
 
     def spread(self, side: str, values: Array) -> Array:
         """Give each row its group's value: (..., G) to a shape that broadcasts against (..., S, C)."""
-        index = self.index(side)
+        index, values = self.index(side), stored(values)
         if index is not None:
             return values.at[..., index].get(mode="promise_in_bounds")
         if side == PERIOD:

@@ -17,7 +17,8 @@ Columns = dict[str, Array]
 
 def over_rows(function: Callable[..., Any]) -> Callable[..., Any]:
     """Lift a function of one row to arguments and results whose last two axes are the table of rows."""
-    return jax.vmap(jax.vmap(function, in_axes=-1, out_axes=-1), in_axes=-1, out_axes=-1)
+    # Lines outside, columns inside: in the other order XLA computes on the transposed table.
+    return jax.vmap(jax.vmap(function, in_axes=-1, out_axes=-1), in_axes=-2, out_axes=-2)
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from twoway_jax.core.compiled import stored
 from twoway_jax.core.layout import UNIT, Layout
 from twoway_jax.core.model import Columns, Model
+
+# Up to here one fused pass over x beats a thin matrix product.
+_MOST_TERMS_TO_UNROLL = 12
 
 
 class Status(IntEnum):
@@ -87,17 +91,22 @@ class Panel:
 
     def linear_index(self, model: Model, params: Params) -> Array:
         """x'β + α + γ, (d, S, C)."""
-        return jnp.tensordot(model.split(params.common)[0], self.x, 1) + self.spread(params.effects)
+        slopes = model.split(params.common)[0]
+        if len(self.x) > _MOST_TERMS_TO_UNROLL:
+            return jnp.tensordot(slopes, self.x, 1) + self.spread(params.effects)
+        terms = (stored(slopes)[:, k, None, None] * self.x[k] for k in range(len(self.x)))
+        return sum(terms, self.spread(params.effects))
 
     def index(self, model: Model, params: Params) -> Array:
         """η, (d, S, C). It is zero off the kept rows, where nothing holds it in a safe range."""
         eta = self.linear_index(model, params)
         for shift in (self.offset, self.closure):
             eta = eta if shift is None else eta + shift
-        return jnp.where(self.kept, eta, 0.0)
+        return stored(jnp.where(self.kept, eta, 0.0))
 
     def gather(self, by_index: Array, by_extras: Array) -> Params:
         """The chain rule from a gradient in each row's index (d, S, C) and in the extra parameters, to θ."""
-        by_slopes = jnp.tensordot(by_index, self.x, ((1, 2), (1, 2)))
+        by_index = stored(by_index)
+        by_slopes = jnp.stack([(self.x * rows).sum((1, 2)) for rows in by_index])
         by_effects = {side: self.layout.sum(side, by_index) for side in self.layout.sides}
         return Params(jnp.concatenate([by_slopes.ravel(), by_extras]), by_effects)

@@ -99,7 +99,7 @@ def estimate(recipe: Recipe, panel: Panel, mle: Maximum, key: np.ndarray, progre
 
     if recipe.method in ("penalty", "posterior"):
         params, checks[Failure.PENALTY], _, details["culprits"] = penalised_mode(target, panel, mle)
-    if recipe.method == "posterior" and np.any(checks[Failure.PENALTY]):
+    if recipe.method == "posterior" and np.asarray(checks[Failure.PENALTY]).any():
         details["mode"], setup = params, chain_setup(recipe, panel, params, mle.params, key)
         params, details["draws"], escapes = posterior.sample(setup, progress)
         checks[Failure.RUNAWAY], details["culprits"] = ~np.asarray(escapes.any), escapes.long_groups

@@ -39,7 +39,7 @@ def check_likelihood(problem: Problem, found: Maximum) -> None:
             f"The log-likelihood of the family {name!r} is not concave in the effect: its second derivative in `eta` "
             "is positive for some rows. The estimators and the corrections need concavity."
         )
-    if found.n_steps == 0 and not np.isfinite(found.first_profiled).all():
+    if int(found.n_steps) == 0 and not np.isfinite(found.first_profiled).all():
         raise TwowayError(
             f"The derivatives of the log-likelihood of the family {name!r} are not finite at the start. "
             "With jnp.where, keep both branches finite for every row."

@@ -54,7 +54,8 @@ def penalise(target: Target, panel: Panel, mle: Params, arrow: Arrow) -> Mode:
         def shorten(state: tuple[_Point, Array, Array, Array]) -> tuple[_Point, Array, Array, Array]:
             _, length, _, count = state
             position = add(point.position, direction, length)
-            trial = _Point(position, *jax.value_and_grad(lambda at: -density(params_at(at)))(position))
+            value, gradient, _ = density.with_gradient(params_at(position))
+            trial = _Point(position, -value, jax.tree.map(jnp.negative, arrows.whiten(arrow, panel.layout, gradient)))
             new_slope = dot(trial.gradient, direction)
             fell = trial.value <= point.value + 1e-4 * length * slope
             level = (trial.value <= point.value + 1e-11 * jnp.abs(point.value)) & (new_slope <= -0.8 * slope)

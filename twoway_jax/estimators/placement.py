@@ -130,5 +130,7 @@ def lay_out(sample: Sample, terms: np.ndarray, centre: np.ndarray, as_copies: bo
     row_weight = placement.table(sample.weights) if by_unit is None and sample.weights is not None else None
     offset = None if sample.offset is None else placement.table(sample.offset)
     columns = {name: placement.table(values) for name, values in sample.columns.items()}
-    panel = Panel(layout, placement.table(sample.y), x, status, unit_weight, row_weight, offset, columns, {}, {}, None)
+    # Nearly every kernel reads y, so where it is a small code it is stored as one.
+    y = placement.table(sample.y) if sample.categories is None else sample.y.astype(np.int8)[placement.source]
+    panel = Panel(layout, y, x, status, unit_weight, row_weight, offset, columns, {}, {}, None)
     return placement, jax.device_put(panel, may_alias=True)

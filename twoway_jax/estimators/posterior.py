@@ -12,7 +12,7 @@ from twoway_jax.core.arrow import Arrow
 from twoway_jax.core.density import Target
 from twoway_jax.core.panel import Panel, Params
 from twoway_jax.samplers import chains, mixing
-from twoway_jax.samplers.chains import CHUNK, Escapes, Plan
+from twoway_jax.samplers.chains import CHUNK, Plan
 from twoway_jax.samplers.kernel import Draw
 from twoway_jax.samplers.settings import Sampler
 
@@ -46,19 +46,40 @@ class ChainSetup:
     key: np.ndarray
 
 
+class Escapes(NamedTuple):
+    long_groups: np.ndarray | None  # (A,) how far each group's prior has climbed, once the chains are lost
+    any: np.ndarray
+
+
+def _random_starts(key: np.ndarray, n_chains: int, n_common: int) -> tuple[np.ndarray, np.ndarray]:
+    """Starts up to two standard errors from the mode, so that R-hat sees chains that do not mix; and raw keys."""
+    generators = [np.random.default_rng(own) for own in np.reshape(key, (-1, 2))]
+    offsets = np.stack([generator.uniform(-2, 2, (n_chains, n_common)) for generator in generators])
+    keys = np.stack([generator.integers(2**32, size=(n_chains, 2), dtype=np.uint32) for generator in generators])
+    return offsets.reshape(*key.shape[:-1], n_chains, n_common), keys.reshape(*key.shape[:-1], n_chains, 2)
+
+
 class _Run:
     """Chains under way, for one panel or a stack of them."""
 
     def __init__(self, setup: ChainSetup, bar: tqdm) -> None:
         self.panel, self.plan, self.bar = setup.panel, Plan.of(setup.target, setup.sampler), bar
-        self.start, self.progress = chains.begin(self.plan, self.panel, setup.mode, setup.arrow, setup.pilot, setup.key)
+        starts = _random_starts(setup.key, self.plan.chains, setup.mode.common.shape[-1])
+        self.start, self.progress = chains.begin(self.plan, self.panel, setup.mode, setup.arrow, setup.pilot, *starts)
         self.axis = self.panel.y.ndim - 2  # that of the chains, after any stack's
         self.n_steps = 0
-        self.escapes = Escapes(np.False_, np.False_)  # type: ignore[arg-type]
+        self.escaped = np.zeros(self.panel.y.shape[:-2], bool)
 
     @property
     def lost(self) -> bool:
-        return bool(np.all(self.escapes.any))
+        return bool(self.escaped.all())
+
+    @property
+    def escapes(self) -> Escapes:
+        if not self.lost:
+            return Escapes(None, self.escaped)
+        gains = chains.prior_gains(self.plan, self.panel, self.start, self.progress.states.params)
+        return Escapes(np.asarray(gains), self.escaped)
 
     def advance(self, n_steps: int, at_once: int = CHUNK) -> Iterator[Draw]:
         """The next draws, in pieces (chains, draws, ...). It ends early once the chains have run away."""
@@ -66,14 +87,17 @@ class _Run:
         last = self.n_steps + n_steps
         while self.n_steps < last and not self.lost:
             count = min(at_once, last - self.n_steps)
-            self.progress, draws, escapes = chains.advance(
+            self.progress, draws = chains.advance(
                 self.plan, self.panel, self.start, self.progress, np.int64(self.n_steps), np.int64(count)
             )
-            self.escapes = Escapes(self.escapes.long_groups | escapes.long_groups, self.escapes.any | escapes.any)
             self.n_steps += count
             self.bar.update(count)
             kept = (slice(None),) * self.axis + (slice(count),)
-            yield jax.tree.map(lambda values, k=kept: np.asarray(values)[k].swapaxes(self.axis, self.axis + 1), draws)
+            draws = jax.tree.map(lambda values, k=kept: np.asarray(values)[k].swapaxes(self.axis, self.axis + 1), draws)
+            self.escaped = self.escaped | (draws.stats["lp"] > np.asarray(self.start.ceiling)[..., None, None]).any(
+                (-2, -1)
+            )
+            yield draws
 
     def warm_up(self) -> None:
         for _ in self.advance(self.plan.kernel.warmup):

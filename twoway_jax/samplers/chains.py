@@ -20,9 +20,8 @@ from twoway_jax.samplers.settings import MH, NUTS, Sampler
 
 CHUNK = 50
 # Past this, one chain's rows fill the cache and the cores, and vectorising over chains only costs memory.
-_MOST_CELLS_TO_VECTORISE = 50_000
-# A log prior this far above its value at the mode marks a chain that has left the mode's basin.
-_RUNAWAY = 40.0
+_MOST_CELLS_TO_VECTORISE = 2_000
+_HEADROOM = 40.0
 
 
 class Plan(NamedTuple):
@@ -46,7 +45,8 @@ class Start(NamedTuple):
 
     anchor: Anchor
     pilot: Params  # the MLE, for the expected form
-    ceilings: tuple[Array, Array]  # on each long group's log prior (A,), and on the log posterior
+    terms_at_mode: Array  # (A,) the longer side's terms of the log prior
+    ceiling: Array  # a log posterior above this marks a chain that has left the mode's basin
     keys: Array  # (chains, 2)
 
 
@@ -55,18 +55,15 @@ class Progress(NamedTuple):
     effect_sums: dict[str, Array]  # side -> (d, G), over the chains and their kept draws
 
 
-class Escapes(NamedTuple):
-    long_groups: Array  # (A,) those whose prior term has run away in some chain
-    any: Array
-
-
 def _over_chains(panel: Panel, function: Callable[[Any], Any], chains: Any) -> Any:
     return jax.vmap(function)(chains) if panel.y.size <= _MOST_CELLS_TO_VECTORISE else lax.map(function, chains)
 
 
 @compiled
-def begin(plan: Plan, panel: Panel, mode: Params, arrow: Arrow, pilot: Params, key: Array) -> tuple[Start, Progress]:
-    """Start the chains around the penalised `mode`, whose factor `arrow` is. `key` is raw key data (2,)."""
+def begin(
+    plan: Plan, panel: Panel, mode: Params, arrow: Arrow, pilot: Params, offsets: Array, keys: Array
+) -> tuple[Start, Progress]:
+    """Start the chains around the penalised `mode`, whose factor `arrow` is."""
     density, sides = Density.of(plan.target, panel, pilot), panel.layout.sides
     model, long_side = plan.target.model, sides[0]
     floored = with_least_curvature(arrow, panel, model)
@@ -81,18 +78,17 @@ def begin(plan: Plan, panel: Panel, mode: Params, arrow: Arrow, pilot: Params, k
 
     gradients, (terms, value) = jax.jacrev(side_terms, has_aux=True)(mode.effects)
     anchor = Anchor(mode, floored, roots, gradients)
-    # A group fitted almost perfectly at the mode has a very low ln det H there, and may climb from it in peace.
-    slack = jnp.maximum(-blocks.log_determinant(arrow.long_block, panel.free[long_side]), 0.0)
-    ceilings = terms + slack + _RUNAWAY, value + slack.sum() + _RUNAWAY + 0.1 * len(terms)
-    start_keys, keys = jax.random.split(key, (2, plan.chains))
-    states = _over_chains(panel, lambda own: plan.kernel.begin(density, anchor, own), start_keys)
-    return Start(anchor, pilot, ceilings, keys), Progress(states, jax.tree.map(jnp.zeros_like, mode.effects))
+    # The penalised mode lies below the posterior's, by more the more groups there are and the flatter they are.
+    slack = jnp.maximum(-blocks.log_determinant(arrow.long_block, panel.free[long_side]), 0.1).sum()
+    states = _over_chains(panel, lambda own: plan.kernel.begin(density, anchor, *own), (offsets, keys))
+    start = Start(anchor, pilot, terms, value + slack + _HEADROOM, keys)
+    return start, Progress(states, jax.tree.map(jnp.zeros_like, mode.effects))
 
 
 @compiled
 def advance(
     plan: Plan, panel: Panel, start: Start, progress: Progress, first: Array, count: Array
-) -> tuple[Progress, Draw, Escapes]:
+) -> tuple[Progress, Draw]:
     """Make the steps `first` to `first + count`, at most CHUNK of them. The draws are (CHUNK, chains, ...).
 
     A step's random numbers depend on its number alone, so the chain does not depend on how it is cut into calls.
@@ -101,8 +97,11 @@ def advance(
 
     @jax.jit
     def step_all(states: Any, number: Array) -> tuple[Any, Draw]:
+        # Threefry is a keyed cipher, so keys that merely count give independent streams.
+        counter = jnp.array([0, 1], jnp.uint32) * number.astype(jnp.uint32)
+
         def step(chain: tuple[Any, Array]) -> tuple[Any, Draw]:
-            return plan.kernel.step(density, start.anchor, chain[0], jax.random.fold_in(chain[1], number), number)
+            return plan.kernel.step(density, start.anchor, chain[0], chain[1] + counter, number)
 
         return _over_chains(panel, step, (states, start.keys))
 
@@ -113,15 +112,17 @@ def advance(
         sums = add(sums, effects, first + place >= plan.kernel.warmup)
         return Progress(states, sums), jax.tree.map(lambda all_, one: all_.at[place].set(one), draws, draw)
 
-    def escapes(params: Params) -> Escapes:
-        rows = density.rows_at(params)
-        groups = density.group_terms(rows, panel.layout.sides[0]) > start.ceilings[0]
-        return Escapes(groups, groups.any() | ~(density.total(rows, params.common) < start.ceilings[1]))
-
     shapes = jax.eval_shape(step_all, progress.states, first)[1]
     blank = jax.tree.map(lambda shape: jnp.zeros((CHUNK, *shape.shape), shape.dtype), shapes)
-    progress, draws = lax.fori_loop(0, count, record, (progress, blank))
-    return progress, draws, jax.tree.map(lambda flags: flags.any(0), lax.map(escapes, progress.states.params))
+    return lax.fori_loop(0, count, record, (progress, blank))
+
+
+@compiled
+def prior_gains(plan: Plan, panel: Panel, start: Start, params: Params) -> Array:
+    """(A,) the most that each group's log prior has gained over the mode in any chain: who is behind a runaway."""
+    density = Density.of(plan.target, panel, start.pilot)
+    terms = lax.map(lambda own: density.group_terms(density.rows_at(own), panel.layout.sides[0]), params)
+    return terms.max(0) - start.terms_at_mode
 
 
 @compiled

@@ -2,14 +2,13 @@
 
 from typing import Any, NamedTuple, Protocol
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from twoway_jax.core import arrow as arrows
 from twoway_jax.core.arrow import Arrow
 from twoway_jax.core.density import Density
-from twoway_jax.core.panel import Params, add, choose
+from twoway_jax.core.panel import Params
 
 
 class Anchor(NamedTuple):
@@ -33,9 +32,11 @@ class Kernel(Protocol):
     @property
     def warmup(self) -> int: ...
 
-    def begin(self, density: Density, anchor: Anchor, key: Array) -> Any: ...
+    def begin(self, density: Density, anchor: Anchor, offset: Array, key: Array) -> Any:
+        """Start `offset` (p,) from the mode along the whitened common directions."""
 
-    def step(self, density: Density, anchor: Anchor, state: Any, key: Array, number: Array) -> tuple[Any, Draw]: ...
+    def step(self, density: Density, anchor: Anchor, state: Any, key: Array, number: Array) -> tuple[Any, Draw]:
+        """Make the step of this number. The raw keys `key` and `key + (1, 0)` are its own."""
 
 
 def acceptance(log_ratio: Array) -> Array:
@@ -53,13 +54,3 @@ def carry(density: Density, arrow: Arrow, step: Array) -> Params:
     white = arrows.origin(arrow)
     border = jnp.concatenate([jnp.zeros(len(arrow.short_free)), step])
     return arrows.colour(arrow, density.panel.layout, white._replace(border=border))
-
-
-def dispersed_start(density: Density, anchor: Anchor, key: Array) -> tuple[Params, Array]:
-    """A start up to two standard errors from the mode in each whitened common direction, and that step.
-
-    The spread lets R-hat see chains that do not mix. A start outside the posterior's support gives way to the mode.
-    """
-    step = jax.random.uniform(key, anchor.mode.common.shape, minval=-2.0, maxval=2.0)
-    start = add(anchor.mode, carry(density, anchor.arrow, step))
-    return choose(jnp.isfinite(density(start)), (start, step), (anchor.mode, jnp.zeros_like(step)))

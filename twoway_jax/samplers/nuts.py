@@ -11,8 +11,8 @@ from jax import Array
 from twoway_jax.core import arrow as arrows
 from twoway_jax.core.arrow import White
 from twoway_jax.core.density import Density
-from twoway_jax.core.panel import Params, add, dot
-from twoway_jax.samplers.kernel import Anchor, Draw, dispersed_start
+from twoway_jax.core.panel import Params, add, choose, dot
+from twoway_jax.samplers.kernel import Anchor, Draw
 
 
 class State(NamedTuple):
@@ -47,14 +47,14 @@ class WhitenedNUTS:
         settings = {"step_size": 0.3, "adapt_mass_matrix": False, "target_accept_prob": self.target_accept}
         return initialise(start, self.warmup, rng_key=key, **settings), sample
 
-    def begin(self, density: Density, anchor: Anchor, key: Array) -> State:
-        start_key, effect_key, chain_key = jax.random.split(key, 3)
+    def begin(self, density: Density, anchor: Anchor, offset: Array, key: Array) -> State:
+        effect_key, chain_key = jax.random.split(key)
         origin = arrows.origin(anchor.arrow)
-        border = jnp.append(jnp.zeros(len(anchor.arrow.short_free)), dispersed_start(density, anchor, start_key)[1])
+        border = jnp.append(jnp.zeros(len(anchor.arrow.short_free)), offset)
         # From the mode itself, far from the typical set, the first trajectories would drive the step size down.
         start = White(0.7 * jax.random.normal(effect_key, origin.long.shape), border)
         usable = jnp.isfinite(density(_params_at(density, anchor, start)))
-        start = start._replace(long=jnp.where(usable, start.long, 0.0))
+        start = choose(usable, start, origin)
         return State(_params_at(density, anchor, start), self._numpyro(density, anchor, start, chain_key)[0])
 
     def step(self, density: Density, anchor: Anchor, state: State, key: Array, number: Array) -> tuple[State, Draw]:

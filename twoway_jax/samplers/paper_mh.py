@@ -11,8 +11,8 @@ from jax.flatten_util import ravel_pytree
 from twoway_jax.core import blocks
 from twoway_jax.core.density import Density
 from twoway_jax.core.layout import UNIT
-from twoway_jax.core.panel import Params, choose
-from twoway_jax.samplers.kernel import Anchor, Draw, acceptance, learning_rate
+from twoway_jax.core.panel import Params, add, choose
+from twoway_jax.samplers.kernel import Anchor, Draw, acceptance, carry, learning_rate
 
 THINNING = 10
 _SMALLEST_BLOCK, _LARGEST_BLOCK = 8, 12
@@ -48,9 +48,11 @@ class PaperMH:
     def _n_pilot(self) -> int:
         return max(1, min(_PILOT_DRAWS, self.warmup // 2))
 
-    def begin(self, density: Density, anchor: Anchor, key: Array) -> State:
+    def begin(self, density: Density, anchor: Anchor, offset: Array, key: Array) -> State:
         pilot = jnp.tile(ravel_pytree(anchor.mode)[0], (self._n_pilot, 1))
-        return State(anchor.mode, density(anchor.mode), jnp.log(jnp.array(0.7, float)), pilot)
+        start = add(anchor.mode, carry(density, anchor.arrow, offset))
+        start = choose(jnp.isfinite(density(start)), start, anchor.mode)
+        return State(start, density(start), jnp.log(jnp.array(0.7, float)), pilot)
 
     def step(self, density: Density, anchor: Anchor, state: State, key: Array, number: Array) -> tuple[State, Draw]:
         position, unravel = ravel_pytree(state.params)
