@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -20,11 +20,16 @@ from twoway_jax.inference.averages import Request, Settings
 from twoway_jax.inference.bias_terms import bias_terms
 from twoway_jax.inference.covariance import Covariance
 from twoway_jax.inference.tidy import interval_names, tidy
+from twoway_jax.results.display import Displayed
+from twoway_jax.results.summary import Summary
 from twoway_jax.samplers.settings import MH, Sampler
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-@dataclass(frozen=True, eq=False)
-class Fit:
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Displayed):
     """A fitted model. Wherever a method takes `vcov`, None means the choice made in `fit`."""
 
     _fitted: Fitted
@@ -57,6 +62,11 @@ class Fit:
     @property
     def bandwidth(self) -> int:
         return self._fitted.recipe.target.bandwidth
+
+    @property
+    def refinement(self) -> str | None:
+        """What was done to the estimator's result afterwards, such as a bootstrap."""
+        return None
 
     @property
     def vcov_type(self) -> str:
@@ -99,7 +109,7 @@ class Fit:
     def uncorrected(self) -> "Fit":
         """The maximum likelihood fit that the correction started from."""
         fitted = self._fitted
-        if self.method == "mle":
+        if self.method == "mle" and self.refinement is None:
             return self
         vcov = "model" if fitted.options.vcov == "posterior" else fitted.options.vcov
         plain = {"correction": "auto", "bandwidth": None, "expected": False, "sampler": MH(), "splits": None}
@@ -256,14 +266,12 @@ class Fit:
 
         return refine(self, reps, seed, **options)
 
-    def summary(self, ape: bool = False) -> Any:
+    def summary(self, ape: bool = False) -> Summary:
         """A readable report, as text in a terminal and as a table in Jupyter."""
-        from twoway_jax.results.summary import Summary
-
         return Summary.of(self, ape)
 
-    def plot(self, kind: str = "coef", **options: Any) -> Any:
-        """A Matplotlib figure of the "coef", "ape", "effects" or "trace"."""
+    def plot(self, kind: str = "coef", **options: Any) -> "Figure":
+        """A Matplotlib figure of the "coef", "ape", "effects" or "trace". Options: `terms`, `level`, `figure`."""
         from twoway_jax.results.plots import plot
 
         return plot(self, kind, **options)

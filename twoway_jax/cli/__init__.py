@@ -1,0 +1,78 @@
+"""The `twoway-jax` command. Results go to standard output, and all else to standard error."""
+
+import os
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Sequence
+from io import TextIOWrapper
+
+from twoway_jax.cli.arguments import make_parser
+from twoway_jax.cli.cache import use_compilation_cache
+from twoway_jax.cli.messages import show_warning, tell
+from twoway_jax.errors import TwowayError, TwowayWarning
+
+BAD_INPUT = 2
+INTERRUPTED = 130  # a shell's codes for SIGINT and SIGPIPE
+PIPE_CLOSED = 141
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit code."""
+    if isinstance(sys.stdout, TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a label that the terminal lacks must not lose the results
+    try:
+        code = _parse_and_run(argv)
+        sys.stdout.flush()
+        return code
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    except BrokenPipeError:
+        _abandon_output()
+        return PIPE_CLOSED
+    except TwowayError as error:
+        tell("error", error)
+    except MemoryError:
+        tell("error", "Out of memory. Fit fewer rows or terms, or keep fewer draws.")
+    except OSError as error:
+        tell("error", f"{error.filename or 'Cannot write the output'}: {error.strerror or error}.")
+        if error.filename is None:
+            _abandon_output()
+    return BAD_INPUT
+
+
+def _abandon_output() -> None:
+    """Python flushes standard output once more as it exits, and would report the same failure."""
+    if sys.stdout is sys.__stdout__:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _parse_and_run(argv: Sequence[str] | None) -> int:
+    try:
+        arguments = make_parser().parse_args(argv)
+    except SystemExit as stop:  # argparse has printed the help, the version or its complaint
+        return int(stop.code or 0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", TwowayWarning)
+        warnings.showwarning = show_warning
+        use_compilation_cache()
+        _run(arguments)
+    return 0
+
+
+def _run(arguments: Namespace) -> None:
+    """Each command imports only what it needs."""
+    if arguments.command == "fit":
+        from twoway_jax.cli.fitting import fit_file
+
+        fit_file(arguments)
+    elif arguments.command == "run":
+        from twoway_jax.simulation.config import run
+
+        given = {"data": arguments.data, "out": arguments.out, "replications": arguments.replications}
+        print(run(arguments.config, **given, progress=True))
+    else:
+        from twoway_jax.demo import demo
+
+        for part in demo(arguments.real):
+            print(part, end="\n\n", flush=True)

@@ -1,0 +1,177 @@
+"""Figures of a fit. `Fit.plot` imports this module, and Matplotlib with it, on first use."""
+
+from collections.abc import Callable, Sequence
+from inspect import signature
+from io import BytesIO
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from twoway_jax.core.layout import UNIT
+from twoway_jax.errors import TwowayError, check_choice, listing
+from twoway_jax.inference.tidy import interval_names
+from twoway_jax.results import wording
+from twoway_jax.results.formats import one_line, term_label
+
+if TYPE_CHECKING:
+    from twoway_jax.results.fit import Fit
+
+Terms = str | Sequence[str] | None
+
+_PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}  # labels come from the data, and are never markup
+_MOST_INCHES = 200
+_MOST_LAGS = 40
+_MOST_TICKS = 8
+
+
+class NotebookFigure(Figure):
+    """A figure that pyplot does not know: no backend is chosen, and a notebook shows it once, as a cell's value."""
+
+    def _repr_png_(self) -> bytes:
+        picture = BytesIO()
+        self.savefig(picture, format="png")
+        return picture.getvalue()
+
+
+def plot(fit: "Fit", kind: str = "coef", figure: Figure | None = None, **options: Any) -> Figure:
+    """Draw one kind of plot, on a new figure or on an empty one of the caller's."""
+    check_choice("kind of plot", kind, _KINDS)
+    for name in options:
+        check_choice(f"option of the {kind!r} plot", name, list(signature(_KINDS[kind]).parameters)[1:])
+    if figure is not None and (not isinstance(figure, Figure) or figure.axes):
+        raise TwowayError("`figure` must be an empty Matplotlib figure, such as plt.figure().")
+    return _KINDS[kind](fit, figure, **options)
+
+
+def _canvas(figure: Figure | None, width: float, height: float) -> Figure:
+    return figure or NotebookFigure(figsize=(width, min(height, _MOST_INCHES)), layout="constrained")
+
+
+def _chosen(terms: Terms, known: pd.Index) -> list[str]:
+    choices = list(known.get_level_values(0).unique())
+    chosen = choices if terms is None else [terms] if isinstance(terms, str) else list(dict.fromkeys(terms))
+    for term in chosen:
+        check_choice("term", term, choices)
+    if not chosen:
+        raise TwowayError("There is no term to plot.")
+    return chosen
+
+
+def _coef(fit: "Fit", figure: Figure | None, terms: Terms = None, level: float = 0.95) -> Figure:
+    return _intervals(fit, figure, lambda one: one.tidy(level), "Coefficient", terms, level)
+
+
+def _ape(fit: "Fit", figure: Figure | None, terms: Terms = None, level: float = 0.95) -> Figure:
+    def table(one: "Fit") -> pd.DataFrame:
+        return one._default_ape if level == 0.95 else one.ape(level=level)
+
+    return _intervals(fit, figure, table, "Average partial effect", terms, level)
+
+
+def _intervals(
+    fit: "Fit", figure: Figure | None, table_of: Callable[["Fit"], pd.DataFrame], title: str, terms: Terms, level: float
+) -> Figure:
+    """A point and an interval for each term, with the MLE's in grey just below."""
+    lower, upper = interval_names(level)
+    table = table_of(fit)
+    table = table.loc[_chosen(terms, table.index)]
+    series = [(wording.estimator_name(fit), table, "C0", "o")]
+    if wording.is_corrected(fit):
+        series.append(("uncorrected", table_of(fit.uncorrected).reindex(table.index), "0.5", "s"))
+    figure = _canvas(figure, 7, 1.5 + 0.42 * len(table))
+    axes, rows = figure.subplots(), np.arange(len(table))
+    axes.axvline(0, color="0.75", linewidth=0.8, zorder=0)
+    for place, (name, values, colour, marker) in enumerate(series):
+        heights = rows + 0.28 * (place - (len(series) - 1) / 2)
+        axes.hlines(heights, values[lower], values[upper], color=colour)
+        axes.plot(values["Estimate"].to_numpy(), heights, marker, color=colour, markersize=5, label=name)
+    axes.set_yticks(rows, [one_line(term_label(key)) for key in table.index], **_PLAIN)
+    axes.set_ylim(len(table) - 0.5, -0.5)
+    axes.set_xlabel(f"{title}, with its {100 * level:g}% interval", **_PLAIN)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+    return figure
+
+
+def _effects(fit: "Fit", figure: Figure | None) -> Figure:
+    """A histogram of the units' effects, and the periods' effects in order. Titles count those that are not finite."""
+    effects, columns = fit.fixef(), wording.effect_columns(fit)
+    figure = _canvas(figure, 5.5 * len(columns), 4)
+    for axes, (side, column) in zip(figure.subplots(1, len(columns), squeeze=False)[0], columns.items(), strict=True):
+        table = effects.xs(side)
+        left_out = _not_finite(table["Estimate"])
+        table = table.where(np.isfinite(table["Estimate"]), axis=0)
+        parts = dict(list(table.groupby(level=1, sort=False))) if table.index.nlevels > 1 else {"": table}
+        marks = _histograms(axes, parts) if side == UNIT else _paths(axes, parts)
+        axes.set_title(f"{side.capitalize()} effects ({one_line(column)}){left_out}", fontsize="medium", **_PLAIN)
+        axes.spines[["top", "right"]].set_visible(False)
+        if table.index.nlevels > 1:
+            for text in axes.legend(marks, map(one_line, parts), frameon=False).get_texts():
+                text.set(**_PLAIN)
+    return figure
+
+
+def _not_finite(estimates: pd.Series) -> str:
+    counts = {"at −∞": np.isneginf(estimates), "at +∞": np.isposinf(estimates), "not estimated": estimates.isna()}
+    found = [f"{mask.sum():,} {name}" for name, mask in counts.items() if mask.any()]
+    return f"\nnot shown: {listing(found)}" if found else ""
+
+
+def _histograms(axes: Axes, parts: dict[Any, pd.DataFrame]) -> list[Any]:
+    values = [part["Estimate"].dropna().to_numpy() for part in parts.values()]
+    edges = np.histogram_bin_edges(np.concatenate(values), int(np.clip(np.sqrt(len(values[0])), 10, 60)))
+    axes.set(xlabel="Effect", ylabel="Units")
+    alpha = 0.85 if len(parts) == 1 else 0.5
+    return [axes.stairs(np.histogram(own, edges)[0], edges, fill=True, alpha=alpha) for own in values]
+
+
+def _paths(axes: Axes, parts: dict[Any, pd.DataFrame]) -> list[Any]:
+    periods, lines = next(iter(parts.values())).index.get_level_values(0), []
+    places = np.arange(len(periods))
+    for order, part in enumerate(parts.values()):
+        shifted = places + 0.4 * (order - (len(parts) - 1) / 2) / len(parts)
+        lines += axes.plot(shifted, part["Estimate"].to_numpy(), "o-", markersize=4, linewidth=0.8)
+        axes.vlines(shifted, part["2.5%"], part["97.5%"], color=lines[-1].get_color(), alpha=0.6)
+    ticks = places[:: -(-len(places) // _MOST_TICKS)]
+    labels = [one_line(period).removesuffix(" 00:00:00") for period in periods[ticks]]
+    slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if max(map(len, labels)) > 5 else {}
+    axes.set_xticks(ticks, labels, **slant, **_PLAIN)
+    axes.set_ylabel("Effect, with its 95% interval", **_PLAIN)
+    return lines
+
+
+def autocorrelation(chains: np.ndarray, n_lags: int) -> np.ndarray:
+    """At lags 0 to n_lags, of draws (chains, draws) about their common mean, so that chains that disagree show."""
+    centred = chains - chains.mean()
+    sums = np.array([np.sum(centred[:, lag:] * centred[:, : centred.shape[1] - lag]) for lag in range(n_lags + 1)])
+    return sums / sums[0] if sums[0] else np.ones(n_lags + 1)
+
+
+def _trace(fit: "Fit", figure: Figure | None, terms: Terms = None) -> Figure:
+    draws, estimates = fit._fitted.estimate.draws, fit.coef()
+    if draws is None:
+        raise TwowayError(f"A trace shows draws, and method={fit.method!r} makes none: use method='posterior'.")
+    chosen = _chosen(terms, estimates.index)
+    figure = _canvas(figure, 11, 0.7 + 1.7 * len(chosen))
+    grid = figure.subplots(len(chosen), 3, squeeze=False, width_ratios=(2, 1, 1))
+    n_lags = min(_MOST_LAGS, draws.common.shape[1] // 2)
+    for term, (trace, histogram, correlations) in zip(chosen, grid, strict=True):
+        chains = draws.common[..., estimates.index.get_loc(term)]
+        trace.plot(chains.T, linewidth=0.5, alpha=0.8)
+        trace.set_title(one_line(term), loc="left", fontsize="medium", **_PLAIN)
+        histogram.stairs(*np.histogram(chains, 30), fill=True, color="0.65")
+        histogram.axvline(estimates[term], color="black", linewidth=1)
+        histogram.set_yticks([])
+        correlations.vlines(np.arange(n_lags + 1), 0, autocorrelation(chains, n_lags))
+        correlations.axhline(0, color="0.75", linewidth=0.8)
+    for axes, label in zip(grid[-1], ("Draw", "Draws, and the estimate", "Autocorrelation by lag"), strict=True):
+        axes.set_xlabel(label)
+    if not fit.converged:
+        figure.suptitle("The chains have not converged", color="C3")
+    return figure
+
+
+_KINDS: dict[str, Callable[..., Figure]] = {"coef": _coef, "ape": _ape, "effects": _effects, "trace": _trace}
