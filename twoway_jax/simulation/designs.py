@@ -55,6 +55,7 @@ class Design:
     z_period_loading: float = 1.0
     z_sd: float = 0.5**0.5
     burn_in: int = 0
+    lag_threshold: float = 0.0
     own: tuple[float, ...] = ()  # the cutoffs, σ or dispersion
     dim: int = 1  # of the index
 
@@ -68,7 +69,8 @@ class Design:
         check_choice("family to simulate", name, LAWS)
         for key in given:
             check_choice("design parameter", key, cls.parameters())
-            if key in _OWN_DEFAULTS and key != LAWS[name].parameter:
+            needs = "cutoffs" if key == "lag_threshold" else key
+            if needs in _OWN_DEFAULTS and needs != LAWS[name].parameter:
                 raise TwowayError(f"`{key}` has no meaning for the family {name!r}: leave it out.")
         if not isinstance(dynamic := given.get("dynamic", False), bool | np.bool_):
             raise TwowayError(f"`dynamic` must be True or False, not {dynamic!r}.")
@@ -141,7 +143,7 @@ class Design:
             except ValueError as error:
                 raise TwowayError(f"The design's index reaches {index.max():.3g}: its outcomes overflow.") from error
             periods.append((y, np.vstack([lags, z]), index))
-            lags = np.vstack([lagged, lags[:-1]])
+            lags = np.vstack([lagged > self.lag_threshold if self.law.binary_lag else lagged, lags[:-1]])
         return Tables(*(np.stack(parts, -2) for parts in zip(*periods[-self.n_periods :], strict=True)))
 
     def frame(self, tables: Tables) -> pd.DataFrame:
@@ -262,6 +264,8 @@ def simulate(
             lag, of α, of γ and of a standard normal shock. It starts as a standard normal.
         burn_in (0): periods that are simulated and discarded, after the first lags are drawn from the static model.
         cutoffs (-2.5, 0.5, 2.5), n_categories (3), sigma (1), dispersion (0.5): for the families that have them.
+        lag_threshold (0): what an ordered design's latent outcome is compared with. Unless it is one of the cutoffs,
+            the lag is no function of y, and `fit` treats the model as dynamic only if it is given a `bandwidth`.
     """
     check_count("seed", seed, 0)
     check_count("replication", replication, 0)

@@ -18,7 +18,7 @@ class Law:
     means: Callable[[np.ndarray, np.ndarray], np.ndarray]  # (outcomes, ...): the mean, or each category's share
     parameter: str | None = None  # the field of the design that it reads
     labelled: bool = False
-    binary_lag: bool = True
+    binary_lag: bool = True  # the lag is whether that exceeds the design's threshold
 
 
 def _binary(noise: Noise, cdf: Callable[[np.ndarray], np.ndarray]) -> Law:
@@ -32,7 +32,7 @@ def _binary(noise: Noise, cdf: Callable[[np.ndarray], np.ndarray]) -> Law:
 def _ordered(noise: Noise, cdf: Callable[[np.ndarray], np.ndarray]) -> Law:
     def draw(rng: Generator, eta: np.ndarray, cutoffs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         latent = eta[0] + noise(rng, size=eta.shape[1:])
-        return 1 + np.searchsorted(cutoffs, latent), latent > 0
+        return 1 + np.searchsorted(cutoffs, latent), latent
 
     def means(eta: np.ndarray, cutoffs: np.ndarray) -> np.ndarray:
         return np.diff(cdf(np.subtract.outer(cutoffs, eta[0])), axis=0, prepend=0.0, append=1.0)

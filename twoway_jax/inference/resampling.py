@@ -1,0 +1,116 @@
+"""Draw a panel's outcomes anew from a fitted model, in time order, rebuilding the lags on the way."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from twoway_jax.core import law
+from twoway_jax.core.compiled import compiled
+from twoway_jax.core.model import Model
+from twoway_jax.core.panel import Panel, Params
+from twoway_jax.core.quantities import Movement
+from twoway_jax.estimators.problem import Problem
+
+_TRANSFORMS: dict[str, Callable[[Array], Array]] = {
+    "identity": lambda y: y,
+    "log1p": jnp.log1p,
+    "positive": lambda y: (y > 0).astype(y.dtype),
+    "sqrt": jnp.sqrt,
+    "square": jnp.square,
+}
+
+
+class Redrawing(NamedTuple):
+    model: Model
+    columns: tuple[int, ...]  # the panel's c dynamic columns
+    transforms: tuple[str, ...] | None  # for outcomes without categories
+
+
+class Lags(NamedTuple):
+    """The sample's `Feedback`, over the M cells of the flattened table."""
+
+    waves: np.ndarray  # (W, width) cells that need only earlier waves' outcomes; M where there is none
+    source: np.ndarray  # (c, M) the cell of the earlier outcome; -1 keeps the observed value
+    multiplier: np.ndarray  # (c, M)
+    centre: np.ndarray  # (c,)
+    table: np.ndarray | None  # (c, categories)
+
+
+def _waves(cell: np.ndarray, depth: np.ndarray, n_cells: int) -> np.ndarray:
+    """Lines of one depth each. Long waves take several lines, so the padding is never more than the rows."""
+    sizes = np.bincount(depth)
+    width = -(-len(cell) // len(sizes))
+    n_lines, order = -(-sizes // width), np.argsort(depth, kind="stable")
+    padding_before = np.cumsum(n_lines * width - sizes) - (n_lines * width - sizes)
+    waves = np.full(n_lines.sum() * width, n_cells, np.int32)
+    waves[np.arange(len(cell)) + padding_before[depth[order]]] = cell[order]
+    return waves.reshape(-1, width)
+
+
+def redrawing_of(problem: Problem) -> tuple[Redrawing, Lags]:
+    sample, placement, feedback = problem.sample, problem.placement, problem.sample.design.feedback()
+    used = np.flatnonzero(np.isin(feedback.columns, problem.terms))
+    columns = np.searchsorted(problem.terms, np.array(feedback.columns, int)[used])
+    n_cells, depth = placement.source.size, np.zeros(len(sample.y), int)
+    if len(used):
+        order, lengths = np.lexsort((sample.period, sample.unit)), np.bincount(sample.unit)
+        depth[order] = np.arange(len(order)) - (np.cumsum(lengths) - lengths)[sample.unit[order]]
+    source = np.full((len(used), n_cells), -1, np.int32)
+    source[:, placement.cell] = np.append(placement.cell, -1)[feedback.source[used]]
+    multiplier = placement.table(feedback.multiplier[used]).reshape(source.shape)
+    table = None if feedback.table is None else feedback.table[used]
+    transforms = None if feedback.transforms is None else tuple(feedback.transforms[place] for place in used)
+    lags = Lags(_waves(placement.cell, depth, n_cells), source, multiplier, problem.centre[columns], table)
+    return Redrawing(problem.model, tuple(columns.tolist()), transforms), lags
+
+
+def follows_outcomes(spec: Redrawing, lags: Lags, shape: tuple[int, ...], movement: Movement) -> bool:
+    """Whether the direction of a partial effect depends on earlier outcomes, as that of x in lag(y):x does."""
+    for place, column in enumerate(np.asarray(movement.columns).tolist()):
+        if column not in spec.columns:
+            continue
+        own = spec.columns.index(column)
+        rebuilt = lags.source[own] >= 0
+        multiplier = lags.multiplier[own, rebuilt]
+        for table in (movement.high,) if movement.low is None else (movement.high, movement.low):
+            values = np.broadcast_to(np.asarray(table)[place], shape).ravel()[rebuilt]
+            values = values if movement.low is None else values + lags.centre[own]
+            multiple = np.linalg.lstsq(multiplier[:, None], values)[0]
+            if not np.allclose(multiple * multiplier, values, atol=1e-9 * np.abs(multiplier).max(initial=0.0)):
+                return True
+    return False
+
+
+@compiled
+def redraw(spec: Redrawing, panel: Panel, params: Params, lags: Lags, key: Array) -> tuple[Array, Array]:
+    """New y and x. Rows out of the fit keep their outcome: an infinite effect makes it certain."""
+    model, shape, columns = spec.model, panel.y.shape, np.array(spec.columns, int)
+    slopes, extras = model.split(params.common)
+
+    def flat(table: Array) -> Array:
+        return table.reshape(*table.shape[:-2], panel.y.size)
+
+    index, observed, kept = flat(panel.index(model, params)), flat(panel.x[columns]), flat(panel.kept)
+
+    def dynamic_columns(y: Array, cells: Array | slice) -> Array:
+        source = lags.source[:, cells]
+        earlier = y[source]
+        if lags.table is not None:
+            earlier = jnp.take_along_axis(lags.table, earlier.astype(jnp.int32), axis=1)
+        elif spec.transforms:
+            earlier = jnp.stack([_TRANSFORMS[name](own) for name, own in zip(spec.transforms, earlier, strict=True)])
+        return jnp.where(source >= 0, lags.multiplier[:, cells] * earlier - lags.centre[:, None], observed[:, cells])
+
+    def draw_wave(y: Array, wave: tuple[Array, Array]) -> tuple[Array, None]:
+        cells, own_key = wave
+        eta = index[:, cells] + slopes[:, columns] @ (dynamic_columns(y, cells) - observed[:, cells])
+        own_columns = {name: flat(values)[None, cells] for name, values in panel.columns.items()}
+        drawn = law.draw(model, own_key, jnp.where(kept[cells], eta, 0.0)[:, None], extras, own_columns)[0]
+        return y.at[cells].set(jnp.where(kept[cells], drawn, y[cells]), mode="drop"), None
+
+    y, _ = lax.scan(draw_wave, flat(panel.y), (lags.waves, jax.random.split(key, len(lags.waves))))
+    return y.reshape(shape), panel.x.at[columns].set(dynamic_columns(y, slice(None)).reshape(len(columns), *shape))
