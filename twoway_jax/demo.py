@@ -7,6 +7,7 @@ import pandas as pd
 import twoway_jax as tw
 from twoway_jax.results.grid import Block, Cell, Grid
 from twoway_jax.results.tables import compare
+from twoway_jax.simulation.designs import simulate
 
 N_UNITS, N_PERIODS, SEED = 600, 15, 0
 REAL_FORMULA = "union ~ lag(union) + married + lwage | nr + year"
@@ -33,7 +34,7 @@ def _wage_panel() -> pd.DataFrame:
 
 
 def _simulated() -> Iterator[str]:
-    panel = tw.simulate("logit", n_units=N_UNITS, n_periods=N_PERIODS, dynamic=True, seed=SEED)
+    panel = simulate("logit", n_units=N_UNITS, n_periods=N_PERIODS, dynamic=True, seed=SEED)
     yield f"A simulated dynamic logit, with {N_UNITS} units and {N_PERIODS} periods:\n    {panel.formula}"
     penalised = tw.fit(panel.formula, panel.data)
     posterior = tw.fit(panel.formula, panel.data, method="posterior")

@@ -97,7 +97,7 @@ def _sample_facts(fit: "Fit") -> dict[str, str]:
     dropped = fit.dropped
     reasons = dropped.loc[dropped["kind"] == "row", "reason"].value_counts()
     terms = dropped[dropped["kind"] == "term"]
-    why = "; ".join(f"{count:,} {reason}" for reason, count in reasons.items())
+    why = "; ".join(f"{reason}: {count:,}" if len(reasons) > 1 else reason for reason, count in reasons.items())
     facts = {
         "Effects": " and ".join(f"{side} ({column})" for side, column in wording.effect_columns(fit).items()),
         "Used": f"{counted(fit.nobs, 'row')}, {counted(fit.n_units, 'unit')}, {counted(fit.n_periods, 'period')}",
