@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from twoway_jax.core import blocks
+from twoway_jax.core.compiled import stored
 from twoway_jax.core.layout import UNIT, Layout
 
 
@@ -16,8 +17,9 @@ def eliminated_part(layout: Layout, links: Array) -> Array:
     long_side, short_side = layout.sides
     size = len(links) * layout.size(short_side)
     if layout.period is None:
-        pattern = "abtn,acsn->btcs" if long_side == UNIT else "abtn,actm->bncm"
-        return jnp.einsum(pattern, links, links).reshape(size, size)
+        # Each matrix has a line for each of the shorter side's effects, and a column for each long group.
+        matrices = [(part if long_side == UNIT else part.swapaxes(1, 2)).reshape(size, -1) for part in links]
+        return sum((matrix @ matrix.T for matrix in map(stored, matrices)), jnp.zeros((size, size)))
 
     shape = links.shape[2:]
     unit = jnp.broadcast_to(jnp.arange(shape[1]) if layout.unit is None else layout.unit, shape)

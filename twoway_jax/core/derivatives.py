@@ -10,6 +10,9 @@ from jax import Array
 from twoway_jax.core.model import Model
 from twoway_jax.core.panel import Panel
 
+# Batching the directions compiles faster, but its derivative sums over a short leading axis, which runs slower.
+_MOST_DIRECTIONS_TO_UNROLL = 3
+
 
 class RowDerivatives(NamedTuple):
     value: Array  # ℓ, (S, C)
@@ -32,14 +35,15 @@ def differentiate(function: Callable[[Array], Array], eta: Array) -> RowDerivati
         value, pull_back = jax.vjp(function, index)
         return pull_back(jnp.ones_like(value))[0], value
 
-    def along(direction: Array) -> tuple[Array, Array, Array]:
-        return jax.jvp(with_score, (eta,), (jnp.broadcast_to(direction[:, None, None], eta.shape),), has_aux=True)
+    score, change_of_score, value = jax.linearize(with_score, eta, has_aux=True)
 
-    if len(eta) == 1:
-        score, change, value = along(jnp.ones(1))
-        return RowDerivatives(value, score, -change[None])
-    score, change, value = jax.vmap(along, out_axes=(None, 0, None))(jnp.eye(len(eta)))
-    return RowDerivatives(value, score, -change)
+    def along(direction: Array) -> Array:
+        return -change_of_score(jnp.broadcast_to(direction[:, None, None], eta.shape))
+
+    directions = jnp.eye(len(eta))
+    if len(eta) > _MOST_DIRECTIONS_TO_UNROLL:
+        return RowDerivatives(value, score, jax.vmap(along)(directions))
+    return RowDerivatives(value, score, jnp.stack([along(direction) for direction in directions]))
 
 
 def row_derivatives(model: Model, panel: Panel, y: Array, eta: Array, extras: Array) -> RowDerivatives:

@@ -107,6 +107,6 @@ class Panel:
     def gather(self, by_index: Array, by_extras: Array) -> Params:
         """The chain rule from a gradient in each row's index (d, S, C) and in the extra parameters, to θ."""
         by_index = stored(by_index)
-        by_slopes = jnp.stack([(self.x * rows).sum((1, 2)) for rows in by_index])
+        by_slopes = jnp.stack([jnp.tensordot(self.x, rows, 2) for rows in by_index])
         by_effects = {side: self.layout.sum(side, by_index) for side in self.layout.sides}
         return Params(jnp.concatenate([by_slopes.ravel(), by_extras]), by_effects)

@@ -97,7 +97,7 @@ def advance(
 
     @jax.jit
     def step_all(states: Any, number: Array) -> tuple[Any, Draw]:
-        # Threefry is a keyed cipher, so keys that merely count give independent streams.
+        # The generators are keyed ciphers, so keys that merely count give independent streams.
         counter = jnp.array([0, 1], jnp.uint32) * number.astype(jnp.uint32)
 
         def step(chain: tuple[Any, Array]) -> tuple[Any, Draw]:

@@ -44,9 +44,10 @@ class _Luck(NamedTuple):
 
 
 def _draw_luck(key: Array, params: Params, sides: tuple[str, ...]) -> dict[str, _Luck]:
-    """All of a sweep's random numbers in two calls, since each call costs as much to compile as the likelihood."""
+    """All of a sweep's random numbers, in two calls: one for the longer side, which may be sharded, and the rest."""
 
     def pairs(own_key: Array, shape: tuple[int, int]) -> tuple[Array, Array]:
+        own_key = jax.random.wrap_key_data(own_key, impl="philox4x32")  # compiles six times faster than the default
         uniform = stored(jax.random.uniform(own_key, (2, *shape), minval=2.0**-53))
         return stored(2**0.5 * lax.erf_inv(2 * uniform[0] - 1)), uniform[1]
 
@@ -135,7 +136,7 @@ def _move_groups(
 
 @dataclass(frozen=True)
 class GroupMH:
-    warmup: int = 100
+    warmup: int = 50
 
     def begin(self, density: Density, anchor: Anchor, offset: Array, key: Array) -> State:
         effects = anchor.mode.effects
