@@ -1,0 +1,166 @@
+"""Save a fit with its data to one file, and open it again."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import twoway_jax
+from twoway_jax.core.compiled import in_float64
+from twoway_jax.errors import TwowayError, check_choice, listing, suggestion
+from twoway_jax.estimators.fitting import Fitted, read_sample, set_up
+from twoway_jax.estimators.options import Options
+from twoway_jax.families import FAMILIES, Family, as_family
+from twoway_jax.inference.covariance import parse_vcov
+from twoway_jax.results import archive
+from twoway_jax.results.fit import Fit
+from twoway_jax.results.stored_estimates import Mismatch, Record, pack_estimates, unpack_estimates
+from twoway_jax.results.stored_frames import pack_frame, pack_value, unpack_frame, unpack_value
+from twoway_jax.samplers.settings import MH, NUTS
+
+Functions = Mapping[str, Callable[..., Any]]
+_SAMPLERS = {"MH": MH, "NUTS": NUTS}
+_ROW_OPTIONS = ("offset", "weights")
+_PLAIN_OPTIONS = [f.name for f in fields(Options) if f.name not in ("family", "functions", "sampler", *_ROW_OPTIONS)]
+
+
+def _describe(family: Family) -> Record:
+    """All of a family that is not code."""
+    return {
+        "name": family.name,
+        "outcome": family.outcome,
+        "extra": list(family.extra),
+        "columns": list(family.columns),
+        "functions": [role for role in ("mean", "sample", "quadrature") if getattr(family, role) is not None],
+    }
+
+
+def _pack_options(fitted: Fitted) -> Record:
+    options, design = fitted.options, fitted.problem.sample.design
+    record = {
+        "plain": {name: pack_value(getattr(options, name)) for name in _PLAIN_OPTIONS},
+        "family": _describe(options.family),
+        "built_in": FAMILIES.get(options.family.name) is options.family,
+        "functions": list(options.functions or ()),
+        "sampler": ["NUTS" if isinstance(options.sampler, NUTS) else "MH", asdict(options.sampler)],
+    }
+    for name in _ROW_OPTIONS:
+        # The sample's own copy of an array, which the caller's later edits did not reach.
+        given = getattr(options, name)
+        record[name] = given if isinstance(given, str) else getattr(design.recipe, name)
+    return record
+
+
+def _family(path: Path, record: Record, given: str | Family | None) -> Family:
+    stored = record["family"]
+    if record["built_in"]:
+        if given is not None and as_family(given) is not FAMILIES[stored["name"]]:
+            raise TwowayError(f"{path} holds a fit of the built-in family {stored['name']!r}: leave `family` out.")
+        return FAMILIES[stored["name"]]
+    if given is None:
+        raise TwowayError(
+            f"{path} holds a fit of your own family {stored['name']!r}, and a file holds no code: "
+            "pass it, as in tw.load(path, family=...)."
+        )
+    for part, value in _describe(family := as_family(given)).items():
+        if value != stored[part]:
+            raise TwowayError(
+                f"{path} was fitted with another family: its `{part}` was {stored[part]!r}, not {value!r}."
+            )
+    return family
+
+
+def _unpack_options(path: Path, record: Record, family: str | Family | None, functions: Functions | None) -> Options:
+    if lacking := [name for name in record["functions"] if name not in (functions or ())]:
+        raise TwowayError(
+            f"{path} was fitted with your function {listing(map(repr, lacking))}, and a file holds no code: "
+            "pass it, as in tw.load(path, functions={...})."
+        )
+    if functions and not record["functions"]:
+        raise TwowayError(f"{path} was fitted without functions of your own: leave `functions` out.")
+    kind, settings = record["sampler"]
+    return Options(
+        family=_family(path, record, family),
+        functions=functions,
+        sampler=_SAMPLERS[kind](**settings),
+        **{name: record[name] for name in _ROW_OPTIONS},
+        **{name: unpack_value(value) for name, value in record["plain"].items()},
+    )
+
+
+def _chosen_columns(fitted: Fitted, columns: Iterable[str] | None) -> pd.DataFrame:
+    sample, options = fitted.problem.sample, fitted.options
+    if columns is None:
+        return sample.frame
+    if not isinstance(columns, Iterable):
+        raise TwowayError(f"`columns` must be a list of names, or [] for only those the fit needs, not {columns!r}.")
+    names = sample.frame.columns.map(str)
+    further = [columns] if isinstance(columns, str) else [str(name) for name in columns]
+    for name in further:
+        if name not in names:
+            raise TwowayError(f"There is no column {name!r} to save.{suggestion(name, names)}")
+    clusters = parse_vcov(options.vcov, options.method, sample)[1]
+    needed = [sample.unit_name, sample.time_name, *sample.design.recipe.table, *clusters]
+    frame = sample.frame.loc[:, names.isin(needed + further)]
+    # A formula can name a column that it does not use, as in "x + z - z".
+    try:
+        read_sample(_unpack_options(Path(), _pack_options(fitted), options.family, options.functions), frame)
+    except TwowayError as error:
+        raise TwowayError(f"The fit would not open with these columns alone: add to `columns`. {error}") from error
+    return frame
+
+
+def save(fit: Fit, path: Any, *, columns: Iterable[str] | None = None, **unknown: Any) -> None:
+    """Write a fit to `path`. With `columns`, keep only those that the fit needs and the named ones."""
+    for name in unknown:
+        check_choice("option", name, ["columns"])
+    path, refinement, refined = archive.as_path(path), None, fit
+    if getattr(fit, "refinement", None) is not None:
+        settings, arrays = refined.to_record()  # type: ignore[attr-defined]
+        refinement = {"settings": settings, "arrays": {name: np.asarray(values) for name, values in arrays.items()}}
+        fit = refined.base  # type: ignore[attr-defined]
+    fitted = fit._fitted
+    document = {
+        "written_by": twoway_jax.__version__,
+        "options": _pack_options(fitted),
+        "dropped_terms": list(fitted.problem.dropped_terms.items()),
+        "estimates": pack_estimates(fitted),
+        "refinement": refinement,
+        "frame": pack_frame(_chosen_columns(fitted, columns)),
+    }
+    archive.write(path, document)
+
+
+@in_float64
+def load(path: Any, family: str | Family | None = None, functions: Functions | None = None) -> Fit:
+    """Open a fit that `Fit.save` wrote. Nothing is estimated again, and nothing in the file is run.
+
+    Args:
+        path: the file.
+        family: the `Family` of the fit, if it was your own.
+        functions: the functions that were passed to `fit`, if any.
+    """
+    path = archive.as_path(path)
+    document = archive.read(path)
+    try:
+        options = _unpack_options(path, document["options"], family, functions)
+        frame, dropped_terms = unpack_frame(document["frame"]), dict(document["dropped_terms"])
+        estimates, refinement = document["estimates"], document["refinement"]
+    except (KeyError, TypeError) as error:
+        raise TwowayError(f"{path} is damaged ({error!r}): copy it again, or save the fit anew.") from error
+    problem = set_up(options, read_sample(options, frame), dropped_terms)
+    try:
+        fit = Fit.of(unpack_estimates(estimates, options, problem))
+    except Mismatch as difference:
+        advice = f"Open it with twoway_jax {document['written_by']}, which wrote it, or fit again"
+        if functions or not document["options"]["built_in"]:
+            advice = "Pass the very family and functions that it was fitted with"
+        raise TwowayError(f"{path} holds a different model: {difference}. {advice}.") from None
+    if refinement is None:
+        return fit
+    from twoway_jax.results.refined import RefinedFit
+
+    return RefinedFit.from_record(fit, refinement["settings"], refinement["arrays"])
