@@ -1,6 +1,8 @@
 import inspect
 import io
 import json
+import os
+import signal
 import sys
 import warnings
 from types import SimpleNamespace
@@ -14,6 +16,7 @@ import twoway_jax as tw
 from twoway_jax import api, demo
 from twoway_jax.cli import arguments, cache, main
 from twoway_jax.data.prepare import prepare
+from twoway_jax.results.storage import load
 
 
 @pytest.fixture(autouse=True)
@@ -131,6 +134,15 @@ def test_out_writes_the_results_and_replaces_them_only_when_asked(command, fit_g
     assert len(pd.read_csv(folder / "dropped.csv")) == 30
 
 
+def test_out_makes_its_folder_and_keeps_a_posterior(command, fit_gives, tmp_path):
+    fit, folder = panels.fitted(method="posterior"), tmp_path / "new" / "results"
+    fit_gives(overridden(fit, ape=no_ape, save=lambda self, path: fit.save(path)))
+    assert main([*command, "--out", str(folder)]) == 0
+    assert {path.name for path in folder.glob("*.png")} == {"coef.png", "effects.png", "trace.png"}
+    pd.testing.assert_frame_equal(pd.read_csv(folder / "diagnostics.csv", index_col="term"), fit.diagnostics())
+    assert str(load(folder / "fit.twj")) == str(fit)
+
+
 def test_an_unwritable_folder_is_found_before_fitting(command, fit_gives, capsys):
     calls = fit_gives(panels.fitted())
     assert main([*command, "--out", f"{command[1]}/results"]) == 2
@@ -170,6 +182,15 @@ def test_a_closed_pipe_and_an_interrupt_are_quiet(command, fit_gives, monkeypatc
     fit_gives(interrupt)
     assert main(command) == 130
     assert capsys.readouterr() == ("", "")
+
+
+def test_an_interrupted_process_leaves_without_shutting_down(command, fit_gives, monkeypatch):
+    exits = []
+    fit_gives(lambda: signal.default_int_handler(signal.SIGINT, None))
+    monkeypatch.setattr(sys, "argv", ["twoway-jax", *command])
+    monkeypatch.setattr(os, "_exit", exits.append)
+    main()
+    assert exits == [130]
 
 
 def test_the_cache_folder(jax_settings, monkeypatch, tmp_path, capsys):

@@ -26,6 +26,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.flush()
         return code
     except KeyboardInterrupt:
+        if argv is None:  # the process is ours, and shutting Python down under a running compilation would crash it
+            os._exit(INTERRUPTED)
         return INTERRUPTED
     except BrokenPipeError:
         _abandon_output()
@@ -44,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _abandon_output() -> None:
     """Python flushes standard output once more as it exits, and would report the same failure."""
     if sys.stdout is sys.__stdout__:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
 
 
 def _parse_and_run(argv: Sequence[str] | None) -> int:

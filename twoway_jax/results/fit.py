@@ -10,7 +10,6 @@ import pandas as pd
 
 from twoway_jax.core.compiled import in_float64
 from twoway_jax.core.density import Target
-from twoway_jax.core.layout import PERIOD, UNIT
 from twoway_jax.core.quantities import Row
 from twoway_jax.estimators.estimate import Recipe, estimate, key_from
 from twoway_jax.estimators.fitting import Fitted, cautions
@@ -75,15 +74,15 @@ class Fit(Displayed):
     @property
     def nobs(self) -> int:
         """The number of rows used."""
-        return int(self._fitted.problem.kept.sum())
+        return self._fitted.problem.n_kept
 
     @property
     def n_units(self) -> int:
-        return int(np.count_nonzero(self._fitted.problem.group_sizes(UNIT)))
+        return int(self._fitted.problem.units_by_length.sum())
 
     @property
     def n_periods(self) -> int:
-        return int(np.count_nonzero(self._fitted.problem.group_sizes(PERIOD)))
+        return self._fitted.problem.n_periods
 
     @property
     def loglik(self) -> float:
@@ -216,6 +215,7 @@ class Fit(Displayed):
         """The effects with their standard errors; `attrs["normalisation"]` says how their level is fixed."""
         from twoway_jax.inference.fixed_effects import fixed_effects
 
+        self._fitted.problem.devices.one_host_only("`fixef`")
         return fixed_effects(self._covariance)
 
     @in_float64
@@ -223,6 +223,7 @@ class Fit(Displayed):
         """The mean ("response") or the index ("link") for each row of the fitted data, or of new data."""
         from twoway_jax.inference.prediction import predict
 
+        self._fitted.problem.devices.one_host_only("`predict`")
         return predict(self._fitted, new, type)
 
     @in_float64
@@ -237,6 +238,7 @@ class Fit(Displayed):
         """The LM test of values such as "lag(y) = 0", from a chain with those coefficients held fixed."""
         from twoway_jax.inference.hypotheses import score_test
 
+        self._fitted.problem.devices.one_host_only("`score_test`")
         return score_test(self._under(vcov), restrictions)
 
     def diagnostics(self) -> pd.DataFrame:
@@ -264,6 +266,7 @@ class Fit(Displayed):
         """A fit whose remaining bias is taken out by a parametric bootstrap, with bootstrap intervals."""
         from twoway_jax.results.refined import refine
 
+        self._fitted.problem.devices.one_host_only("`bootstrap`")
         return refine(self, reps, seed, **options)
 
     def summary(self, ape: bool = False) -> Summary:
@@ -281,4 +284,5 @@ class Fit(Displayed):
         """Write the fit, with its data, to one file that `tw.load` opens."""
         from twoway_jax.results.storage import save
 
+        self._fitted.problem.devices.one_host_only("`save`")
         save(self, path, **options)
