@@ -6,6 +6,7 @@ from twoway_jax.data.files import read
 from twoway_jax.errors import ConvergenceError, TwowayError, TwowayWarning
 from twoway_jax.families import Extra, Family
 from twoway_jax.results.fit import Fit
+from twoway_jax.results.storage import load
 from twoway_jax.samplers.settings import MH, NUTS
 
 __version__ = "0.1.0"
@@ -20,5 +21,6 @@ __all__ = [
     "TwowayError",
     "TwowayWarning",
     "fit",
+    "load",
     "read",
 ]
