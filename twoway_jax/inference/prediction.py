@@ -1,0 +1,135 @@
+"""The index and the mean at the reported estimate, for the fitted rows or for new ones."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jax import Array, lax
+
+from twoway_jax.core import law
+from twoway_jax.core.averaging import LIMIT
+from twoway_jax.core.compiled import compiled
+from twoway_jax.core.layout import PERIOD, UNIT
+from twoway_jax.core.model import Columns, Model
+from twoway_jax.core.panel import Panel, Status
+from twoway_jax.core.pruning import CLOSED
+from twoway_jax.data.sample import NewRows, Sample
+from twoway_jax.errors import TwowayError, TwowayWarning, check_choice, listing
+from twoway_jax.estimators.fitting import Fitted
+from twoway_jax.estimators.placement import padded
+from twoway_jax.estimators.problem import Problem
+from twoway_jax.inference.effects import check_mean
+from twoway_jax.inference.levels import connected_parts, limits, open_categories, outcome_ends
+
+Rows = Sample | NewRows
+
+
+def _codes(rows: Rows, side: str) -> np.ndarray:
+    return rows.unit if side == UNIT else rows.period
+
+
+def _finite_index(fitted: Fitted, rows: Rows) -> np.ndarray:
+    """(d, m), as if every effect were finite and known."""
+    problem, params = fitted.problem, fitted.estimate.params
+    slopes = problem.model.split(np.asarray(params.common))[0]  # type: ignore[arg-type]
+    eta = slopes @ (rows.x[problem.terms] - problem.centre[:, None])
+    for side, effects in params.effects.items():
+        eta = eta + np.asarray(effects)[:, _codes(rows, side)]
+    return np.asarray(eta if rows.offset is None else eta + rows.offset)
+
+
+def _sample_rows(sample: Sample, rows: Rows) -> np.ndarray:
+    """(m,) the fitted row with the same unit and period, or -1."""
+    if rows is sample:
+        return np.arange(len(sample.y))
+    fitted, new = (own.unit.astype(np.int64) * len(sample.period_labels) + own.period for own in (sample, rows))
+    return np.where((rows.unit >= 0) & (rows.period >= 0), pd.Index(fitted).get_indexer(new), -1)
+
+
+def _choice_sets(problem: Problem, rows: Rows) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """(d + 1, m) the categories that each row's effects leave possible; and the rows that have none, by reason."""
+    sample, unknown = problem.sample, {}
+    by_side = {side: open_categories(problem, side) for side in sample.sides}
+    is_open = np.all([own[:, _codes(rows, side)] for side, own in by_side.items()], axis=0)
+    for side, own in by_side.items():
+        unknown[f"an unseen {side}"] = _codes(rows, side) < 0
+        unknown[f"a {side} whose effect was not estimated"] = ~own.any(0)[_codes(rows, side)]
+    unknown["infinite effects that conflict"] = ~is_open.any(0)
+    if len(by_side) == 2 and rows is not sample:
+        apart = np.zeros_like(is_open)
+        for category in range(len(is_open)):
+            parts = connected_parts(problem, {side: own[category] for side, own in by_side.items()})
+            apart[category] = parts[UNIT][rows.unit] != parts[PERIOD][rows.period]
+        unknown["a unit and a period from unconnected parts"] = (apart & is_open).any(0) & (is_open.sum(0) > 1)
+    is_open &= ~np.any(list(unknown.values()), axis=0)
+
+    # Where two infinite effects conflict in a fitted row, its outcome shows which prevails.
+    source = _sample_rows(sample, rows)
+    at_limit = (source >= 0) & np.isin(problem.status[source], (Status.INFINITE_UNIT, Status.INFINITE_PERIOD))
+    certain = np.arange(len(is_open))[:, None] == outcome_ends(problem)[source]
+    return np.where(at_limit, certain, is_open), unknown
+
+
+def _warn(unknown: dict[str, np.ndarray], lost: np.ndarray) -> None:
+    reasons = pd.Series(np.select(list(unknown.values()), list(unknown), "")[lost]).value_counts()
+    warnings.warn(
+        f"{lost.sum():,} of the {len(lost):,} rows get NaN, the first of them row {lost.argmax() + 1}: "
+        f"{listing((f'{count:,} with {reason}' for reason, count in reasons.items()), len(unknown))}.",
+        TwowayWarning,
+        stacklevel=5,
+    )
+
+
+@compiled
+def _means(model: Model, _: Panel, eta: Array, extras: Array, columns: Columns, categories: Array) -> Array:
+    return lax.map(lambda category: law.mean(model, eta, extras, columns, category)[0], categories)
+
+
+def _response(fitted: Fitted, rows: Rows, eta: np.ndarray, is_open: np.ndarray) -> np.ndarray:
+    """(1, m) means, or (categories, m) probabilities."""
+    problem, size = fitted.problem, eta.shape[1]
+    model, categories = problem.model, np.arange(problem.model.support if problem.model.outcome.labelled else 1)
+
+    def table(values: np.ndarray) -> np.ndarray:
+        return np.take(values, np.arange(padded(size)), axis=-1, mode="clip")[..., None, :]
+
+    def means(index: np.ndarray) -> np.ndarray:
+        extras = model.split(np.asarray(fitted.estimate.params.common))[1]  # type: ignore[arg-type]
+        columns = {name: table(values) for name, values in rows.columns.items()}
+        return np.asarray(_means(model, problem.panel, table(index), extras, columns, categories))[:, :size]  # type: ignore[arg-type]
+
+    direction = is_open[1:].astype(float) - is_open[0]
+    if model.outcome.vector_index:
+        return means(eta + CLOSED * direction) * is_open
+    if not model.outcome.discrete:
+        return means(eta + LIMIT * direction)
+    # A likelihood need not survive an infinite index, and the outcome's ends are known anyway.
+    end = np.where(direction > 0, model.support - 1.0, 0.0)
+    return np.where(direction == 0, means(eta), end == categories[:, None] if model.outcome.labelled else end)
+
+
+def predict(fitted: Fitted, new: Any, type: str, offset: Any = None) -> pd.Series | pd.DataFrame:
+    """One value for each row of the fitted data or of `new`; one for each category where there are several."""
+    check_choice("type", type, ("response", "link"))
+    problem, sample, outcome = fitted.problem, fitted.problem.sample, fitted.problem.model.outcome
+    if type == "response":
+        check_mean(problem, "Predictions of the response")
+    if new is None and offset is not None:
+        raise TwowayError("`offset` is for new rows: the fitted ones keep their own.")
+    rows: Rows = sample if new is None else sample.design.rows_of(new, offset)
+    eta, complete = _finite_index(fitted, rows), np.ones(len(rows.unit), bool)
+    is_open, unknown = _choice_sets(problem, rows)
+    if new is not None:
+        complete[rows.missing.index] = False
+        if (lost := complete & ~is_open.any(0)).any():
+            _warn(unknown, lost)
+    values = eta + limits(is_open) if type == "link" else _response(fitted, rows, eta, is_open)
+    values = np.where(complete & is_open.any(0), values, np.nan)
+
+    table = pd.DataFrame(values.T, new.index if isinstance(new, pd.DataFrame) else None)
+    if new is None:
+        table = table.set_axis(sample.rows).reindex(sample.frame.index)
+    if outcome.vector_index or (outcome.labelled and type == "response"):
+        return table.set_axis(pd.Index((sample.categories or ())[-len(values) :], name=sample.outcome_name), axis=1)
+    return table[0].rename(type)
