@@ -1,0 +1,117 @@
+"""The integrated likelihood's score under a null hypothesis: the posterior mean of the joint score."""
+
+import warnings
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from twoway_jax.core import arrow as arrows
+from twoway_jax.core.arrow import Arrow
+from twoway_jax.core.compiled import compiled
+from twoway_jax.core.density import Density, Target
+from twoway_jax.core.panel import Panel, Params
+from twoway_jax.errors import ConvergenceError, TwowayError, TwowayWarning
+from twoway_jax.estimators import posterior
+from twoway_jax.estimators.analytical import bias_step
+from twoway_jax.estimators.estimate import Estimate, Failure, factor_at, key_from, penalised_mode
+from twoway_jax.estimators.fitting import Fitted, fit_mle, set_up
+from twoway_jax.estimators.newton import maximise
+from twoway_jax.estimators.options import make_recipe
+from twoway_jax.estimators.posterior import ChainSetup
+from twoway_jax.samplers import mixing
+
+_STREAM = 2  # of the seed's; the fit's own chains and the cross-check take others
+_DRAWS_BETWEEN_CHECKS = 100
+_MOST_ERROR = 0.03  # of the score's mean, in its standard errors
+_MOST_R_HAT = 1.05
+_USE_WALD = "The null values are too far from the estimate for a score test: use wald_test."
+
+
+class Null(NamedTuple):
+    """The model with some common parameters held."""
+
+    fitted: Fitted  # its estimate is the restricted mode, with the factor of all of J there
+    held: np.ndarray  # (p,)
+
+
+def _as_posterior(fitted: Fitted) -> Fitted:
+    """The same model with a prior: that of the fit's correction, or else the one that `auto` chooses."""
+    options, problem, mle = replace(fitted.options, method="posterior", splits=None), fitted.problem, fitted.mle
+    if fitted.recipe.method == "posterior":
+        return fitted
+    if problem.sample.weights is not None:
+        try:
+            problem = set_up(options, problem.sample, problem.dropped_terms)
+        except TwowayError as error:
+            raise TwowayError(f"A score test samples a posterior; wald_test needs none. {error}") from None
+        problem, mle = fit_mle(options, problem)
+    recipe = fitted.recipe._replace(method="posterior", sampler=options.sampler)
+    if fitted.recipe.method != "penalty":
+        recipe = make_recipe(replace(options, bandwidth=None, expected=False), problem)
+        if options.bandwidth is not None and recipe.target.autoregression is None:
+            recipe = make_recipe(replace(options, expected=False), problem)
+    return replace(fitted, options=options, problem=problem, recipe=recipe, mle=mle)
+
+
+def restrict(fitted: Fitted, held: np.ndarray, values: np.ndarray) -> Null:
+    """Fit the model again with the `held` parameters at `values`."""
+    fitted = _as_posterior(fitted)
+    target, panel, common = fitted.recipe.target, fitted.problem.panel, np.array(fitted.mle.params.common)
+    common[held] = values
+    mle = maximise(target.model, panel, fitted.mle.params._replace(common=common), movable=~held)  # type: ignore[arg-type]
+    if not np.isfinite(mle.loglik):
+        raise TwowayError("The likelihood is zero at the null values: they break a parameter's constraint.")
+    if not (mle.converged and (mode := penalised_mode(target, panel, mle)).converged):
+        raise ConvergenceError(f"The restricted model has no maximum within reach. {_USE_WALD}")
+    whole = factor_at(target, panel, mode.params)
+    if not float(whole.arrow.smallest_eigenvalue) > 0:
+        raise ConvergenceError(f"The log-likelihood is not concave at the restricted estimate. {_USE_WALD}")
+    estimate = Estimate(mode.params, whole.loglik, whole, np.array(Failure.NONE))
+    return Null(replace(fitted, mle=mle, estimate=estimate), held)
+
+
+@compiled
+def _newton_steps(target: Target, panel: Panel, pilot: Params, arrow: Arrow, draws: Params) -> Array:
+    """The common part (chains, p) of J⁻¹ times the log posterior's gradient."""
+    density = Density.of(target, panel, pilot)
+    return lax.map(lambda draw: arrows.solve(arrow, panel.layout, jax.grad(density.__call__)(draw)).common, draws)
+
+
+def _is_precise(steps: np.ndarray, errors: np.ndarray) -> bool:
+    precise = mixing.monte_carlo_error(steps) <= _MOST_ERROR * errors
+    return bool(precise.all() and (mixing.r_hat(steps) < _MOST_R_HAT).all())
+
+
+def score_steps(null: Null) -> np.ndarray:
+    """(chains, draws, q): the efficient score at each draw, as the step that it asks of the held parameters.
+
+    The gradient in the free parameters has mean zero, so profiling them out leaves the mean and removes most noise.
+    """
+    fitted, held = null
+    target, sampler, panel = fitted.recipe.target, fitted.options.sampler, fitted.problem.panel
+    mode, pilot, whole = fitted.estimate.params, fitted.mle.params, fitted.estimate.fitted.arrow
+    arrow, key = factor_at(target, panel, mode, ~held).arrow, key_from(fitted.options.seed, _STREAM)
+    errors, goal = np.linalg.norm(np.asarray(whole.common_root)[held], axis=1), sampler.draws or sampler.max_draws
+    steps, check_at = [], sampler.draws or min(_DRAWS_BETWEEN_CHECKS, goal)
+    for draw in posterior.replay(ChainSetup(target, sampler, panel, mode, arrow, pilot, key), goal):
+        steps.append(np.asarray(_newton_steps(target._replace(as_prior=True), panel, pilot, whole, draw))[:, held])
+        if len(steps) == check_at:
+            if (precise := _is_precise(np.stack(steps, 1), errors)) or check_at == goal:
+                break
+            check_at = min(check_at + max(_DRAWS_BETWEEN_CHECKS, check_at // 4), goal)
+    else:
+        raise ConvergenceError(
+            f"A chain ran away from the restricted mode under the prior {target.correction}. "
+            "Use wald_test, or fit with correction='SE+AC'."
+        )
+    if not precise:
+        message = f"The score is still imprecise after {goal:,} draws a chain: mind the test's Monte Carlo error."
+        warnings.warn(message, TwowayWarning, stacklevel=5)
+    add_on = 0.0
+    if target.correction == "SE+AC":
+        moved, _ = bias_step(target, panel, mode, np.ones(len(held), bool))  # type: ignore[arg-type]
+        add_on = (np.asarray(moved.common) - np.asarray(mode.common))[held]
+    return np.stack(steps, 1) + add_on
