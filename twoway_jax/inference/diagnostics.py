@@ -1,0 +1,85 @@
+"""Whether a posterior's chains can be trusted: their own diagnostics, and a second sampler's opinion."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from twoway_jax.errors import TwowayError, TwowayWarning
+from twoway_jax.estimators import failures
+from twoway_jax.estimators.estimate import estimate, key_from
+from twoway_jax.estimators.fitting import Fitted
+from twoway_jax.estimators.posterior import Draws, has_mixed
+from twoway_jax.samplers import mixing
+from twoway_jax.samplers.settings import MH, NUTS, Sampler, as_sampler
+
+GEWEKE_BATCHES = 20
+_STREAM = 1  # of the seed's, so that even the same sampler gives independent chains
+_MOVES_OF_COMMON = ("accept_common", "accept_blocks", "acceptance_rate")  # each kernel reports one
+
+
+def draws_of(fitted: Fitted, purpose: str) -> Draws:
+    if fitted.estimate.draws is None:
+        raise TwowayError(
+            f"`{purpose}` works on draws, and method={fitted.recipe.method!r} makes none: fit with method='posterior'."
+        )
+    return fitted.estimate.draws
+
+
+def geweke(draws: np.ndarray) -> np.ndarray:
+    """p-values (batches, p) for the first tenth of the draws against each batch of their last half, chains pooled.
+
+    A batch is too short to show its own autocorrelation, so every mean takes its variance from the last half.
+    """
+    n_chains, n_draws, size = draws.shape
+    n_early, n_batch = n_draws // 10, n_draws // 2 // GEWEKE_BATCHES
+    if not n_batch:
+        return np.full((GEWEKE_BATCHES, size), np.nan)
+    late = draws[:, -GEWEKE_BATCHES * n_batch :]
+    means = late.reshape(n_chains, GEWEKE_BATCHES, n_batch, size).mean((0, 2))
+    error = mixing.monte_carlo_error(late) * np.sqrt(late.shape[1] * (1 / n_early + 1 / n_batch))
+    return 2 * ndtr(-np.abs(means - draws[:, :n_early].mean((0, 1))) / error)
+
+
+def diagnostics(fitted: Fitted) -> pd.DataFrame:
+    """A line for each parameter. The columns after Geweke's describe the whole sampler, so their lines agree."""
+    draws = draws_of(fitted, "diagnostics")
+    common, stats = draws.common, draws.stats
+    own, p_values = next(name for name in _MOVES_OF_COMMON if name in stats), geweke(common)
+    columns = {
+        "R-hat": mixing.r_hat(common),
+        "Bulk ESS": mixing.effective_size(common),
+        "Tail ESS": mixing.effective_size(common, "tail"),
+        "MC error, raw": mixing.monte_carlo_error(common),
+        "MC error": mixing.monte_carlo_error(draws.controlled),
+        "Geweke average p": p_values.mean(0),
+        "Geweke smallest p": p_values.min(0),
+        "Acceptance": stats[own].mean(),
+    }
+    for name in sorted(stats, key=lambda name: ("period" in name, name)):
+        if name.startswith("accept_") and name != own:
+            columns[f"Acceptance, {name.removeprefix('accept_').replace('_', ' ')}"] = stats[name].mean()
+    if "diverging" in stats:
+        columns["Divergences"] = int(stats["diverging"].sum())
+    return pd.DataFrame(columns, pd.Index(fitted.problem.names, name="term"))
+
+
+def cross_check(fitted: Fitted, sampler: str | Sampler | None) -> pd.DataFrame:
+    """Both samplers' posterior means with their Monte Carlo errors; "z" is the difference in units of its own error."""
+    draws, own = draws_of(fitted, "cross_check"), fitted.options.sampler
+    other = (MH() if isinstance(own, NUTS) else NUTS()) if sampler is None else as_sampler(sampler)
+    recipe = fitted.recipe._replace(sampler=other)
+    found = estimate(recipe, fitted.problem.panel, fitted.mle, key_from(fitted.options.seed, _STREAM))
+    failures.check_estimate(fitted.problem, recipe, found)
+    assert found.draws is not None
+    if not has_mixed(found.draws.common):
+        message = "The second sampler's chains have not converged, so its errors are rough: give it more `draws`."
+        warnings.warn(message, TwowayWarning, stacklevel=4)
+    mean, other_mean = np.array(fitted.estimate.params.common), np.array(found.params.common)
+    error, other_error = (mixing.monte_carlo_error(one.controlled) for one in (draws, found.draws))
+    columns = {"Estimate": mean, "MC error": error, "Other estimate": other_mean, "Other MC error": other_error}
+    columns |= {"Difference": mean - other_mean, "z": (mean - other_mean) / np.hypot(error, other_error)}
+    table = pd.DataFrame(columns, pd.Index(fitted.problem.names, name="term"))
+    table.attrs.update(sampler=repr(own), other=repr(other))
+    return table
