@@ -7,6 +7,7 @@ from typing import Any
 
 from twoway_jax.core.compiled import in_float64
 from twoway_jax.errors import check_choice
+from twoway_jax.estimators.devices import DeviceChoice, Devices
 from twoway_jax.estimators.fitting import correct, fit_mle, read_sample, set_up
 from twoway_jax.estimators.options import Options, Vcov, make_recipe
 from twoway_jax.families import Family, as_family
@@ -36,6 +37,7 @@ def fit(
     first_cutoff: float | None = None,
     splits: int | None = None,
     functions: Mapping[str, Callable[..., Any]] | None = None,
+    devices: DeviceChoice = None,
     progress: bool | None = None,
     **unknown: Any,
 ) -> Fit:
@@ -60,6 +62,8 @@ def fit(
         first_cutoff: where an ordered model's first cutoff is fixed; by default at 0.
         splits: how many random halvings of the units the jackknife averages; by default 5.
         functions: further functions that the formula may call, by name.
+        devices: spread the units over so many devices, "all", those of "cpu" or "gpu", or a list of them. Under
+            jax.distributed, every process makes this call with the rows of its own units.
         progress: show a progress bar while sampling. By default, in a terminal or a notebook.
 
     Raises:
@@ -71,9 +75,10 @@ def fit(
         *(formula, as_family(family), method, correction, bandwidth, vcov, as_sampler(sampler), seed, effects),
         *(offset, weights, expected, time_step, base, first_cutoff, splits, functions),
     )
+    placed_on = Devices.of(devices)
     sample = read_sample(options, data)
     parse_vcov(vcov, method, sample)
-    problem = set_up(options, sample)
+    problem = set_up(options, sample, devices=placed_on)
     make_recipe(options, problem)  # refuse unsuitable options before the work, not after it
     problem, mle = fit_mle(options, problem)
     return Fit.of(correct(options, problem, mle, wants_progress(progress)))

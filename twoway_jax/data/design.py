@@ -19,6 +19,11 @@ class Design:
     unit_labels: pd.Index
     period_labels: pd.Index
 
+    @property
+    def learns_from_data(self) -> bool:
+        """Whether a row's design depends on the other rows, through knots, means or scales."""
+        return any(not call.supplied for call in self.recipe.evaluator.states)
+
     def changes(self) -> Iterator[Change]:
         """What each partial effect is taken along, one at a time, in the formula's order."""
         return changes(self.recipe)

@@ -75,7 +75,7 @@ class Evaluator:
             return self._compare(call).astype(float)
         args = [self.numbers(arg) for arg in call.args]
         if name in SMOOTH:
-            return SMOOTH[name].value(*args)
+            return SMOOTH[name](*args)
         return (LOGIC | ROUNDING)[name](*args).astype(float)
 
     def column(self, node: Node) -> Values:

@@ -2,41 +2,15 @@
 
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-
-class Smooth(NamedTuple):
-    """A function of numbers, row by row, with its derivative in each argument."""
-
-    value: Callable[..., Any]
-    partials: tuple[Callable[..., Any], ...]
-
-
-SMOOTH = {
-    "+": Smooth(np.add, (lambda a, b: 1.0, lambda a, b: 1.0)),
-    "-": Smooth(np.subtract, (lambda a, b: 1.0, lambda a, b: -1.0)),
-    "*": Smooth(np.multiply, (lambda a, b: b, lambda a, b: a)),
-    "/": Smooth(np.divide, (lambda a, b: 1 / b, lambda a, b: -a / b**2)),
-    "**": Smooth(np.power, (lambda a, b: b * a ** (b - 1), lambda a, b: a**b * np.log(a))),
-    "%": Smooth(np.mod, (lambda a, b: 1.0, lambda a, b: -(a // b))),
-    "negative": Smooth(np.negative, (lambda a: -1.0,)),
-    "log": Smooth(np.log, (lambda a: 1 / a,)),
-    "log2": Smooth(np.log2, (lambda a: 1 / (a * np.log(2)),)),
-    "log10": Smooth(np.log10, (lambda a: 1 / (a * np.log(10)),)),
-    "log1p": Smooth(np.log1p, (lambda a: 1 / (1 + a),)),
-    "exp": Smooth(np.exp, (np.exp,)),
-    "expm1": Smooth(np.expm1, (np.exp,)),
-    "sqrt": Smooth(np.sqrt, (lambda a: 0.5 / np.sqrt(a),)),
-    "square": Smooth(np.square, (lambda a: 2 * a,)),
-    "abs": Smooth(np.abs, (np.sign,)),
-    "sin": Smooth(np.sin, (np.cos,)),
-    "cos": Smooth(np.cos, (lambda a: -np.sin(a),)),
-    "tanh": Smooth(np.tanh, (lambda a: 1 - np.tanh(a) ** 2,)),
-    "arcsinh": Smooth(np.arcsinh, (lambda a: 1 / np.hypot(1, a),)),
-    "minimum": Smooth(np.minimum, (lambda a, b: a < b, lambda a, b: a >= b)),
-    "maximum": Smooth(np.maximum, (lambda a, b: a > b, lambda a, b: a <= b)),
+_SAME_IN_NUMPY = "negative log log2 log10 log1p exp expm1 sqrt square abs sin cos tanh arcsinh minimum maximum"
+# jax.numpy has each of these under the same name, which gives their derivatives.
+SMOOTH: dict[str, np.ufunc] = {
+    **{"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power, "%": np.mod},
+    **{name: getattr(np, name) for name in _SAME_IN_NUMPY.split()},
 }
 COMPARISONS = {
     "<": operator.lt,
@@ -80,5 +54,5 @@ SPELLINGS = {
 def arity(function: str) -> int | None:
     """How many arguments a NumPy function takes; None for any other function."""
     if function in SMOOTH:
-        return len(SMOOTH[function].partials)
+        return SMOOTH[function].nin
     return 1 if function in ROUNDING else None

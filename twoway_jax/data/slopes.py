@@ -1,9 +1,11 @@
-"""Derivatives of an expression in one of its parts: exact, but for splines and users' functions."""
+"""Derivatives of an expression in one of its parts: by autodiff, but for splines and users' functions."""
 
 from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from twoway_jax.data.evaluation import Basis, Evaluator
@@ -42,10 +44,18 @@ def _each(function: Callable[..., np.ndarray], first: Any, second: Any) -> Any:
     return {name: function(first[name], second[name] if isinstance(second, dict) else second) for name in first}
 
 
+def _by_autodiff(function: Callable[..., Any], args: list[np.ndarray], place: int) -> np.ndarray:
+    def of_one(moved: Any) -> Any:
+        return function(*args[:place], moved, *args[place + 1 :])
+
+    with jax.enable_x64(True):
+        return np.array(jax.jvp(of_one, (args[place],), (np.ones_like(args[place]),))[1])
+
+
 def _partial(call: Call, place: int, evaluator: Evaluator) -> Slope:
     if not call.supplied and call.function in SMOOTH:
         args = [evaluator.numbers(arg) for arg in call.args]
-        return np.atleast_1d(np.asarray(SMOOTH[call.function].partials[place](*args), dtype=float))
+        return _by_autodiff(getattr(jnp, SMOOTH[call.function].__name__), args, place)
 
     values = [evaluator.value(child) for child in call.children]
     x = values[place]

@@ -1,5 +1,7 @@
 """Turn a failed search into an error that names its cause."""
 
+from typing import Any
+
 import numpy as np
 
 from twoway_jax.core.layout import UNIT
@@ -13,13 +15,13 @@ from twoway_jax.estimators.problem import Problem
 def check_rows(problem: Problem) -> None:
     """Refuse a panel that pruning has left without information on some parameter."""
     sample, model = problem.sample, problem.model
-    if not problem.kept.any():
+    if not problem.n_kept:
         raise TwowayError(
             f"No row carries information: each is alone in its unit or period, or {sample.outcome_name!r} never "
             "varies there. Check the names after the | in the formula."
         )
     if model.outcome.labelled:
-        counts = np.bincount(sample.y[problem.kept].astype(int), minlength=model.support)
+        counts = problem.devices.total(np.bincount(sample.y[problem.kept].astype(int), minlength=model.support))
         if absent := [repr(label) for label, count in zip(sample.categories or (), counts, strict=True) if not count]:
             raise TwowayError(
                 f"The category {listing(absent)} of {sample.outcome_name!r} occurs only in rows that carry no "
@@ -75,9 +77,10 @@ def check_maximum(problem: Problem, found: Maximum) -> None:
         raise ConvergenceError(_why_no_maximum(problem, found))
 
 
-def _culprits(problem: Problem, scores: np.ndarray) -> str:
+def _culprits(problem: Problem, scores: Any) -> str:
     side = problem.panel.layout.sides[0]
     labels = problem.labels(side)
+    scores = problem.devices.own_part(scores) if side == UNIT else scores
     scores = np.nan_to_num(np.asarray(scores, float)[: len(labels)], nan=np.inf, posinf=np.inf)
     if not scores.max() > 0:
         return ""
@@ -97,7 +100,7 @@ def check_estimate(problem: Problem, recipe: Recipe, found: Estimate) -> None:
         what = "A chain ran away from the mode" if failure == Failure.RUNAWAY else "The optimiser ran away from the MLE"
         raise ConvergenceError(
             f"{what}: the correction {correction} is unbounded or undefined for this panel."
-            f"{_culprits(problem, np.asarray(found.culprits))} Use correction='SE+AC' or method='analytical'."
+            f"{_culprits(problem, found.culprits)} Use correction='SE+AC' or method='analytical'."
         )
     if failure == Failure.HALF:
         assert found.failed_half is not None

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,11 @@ from twoway_jax.data.prepare import prepare
 from twoway_jax.data.sample import Sample
 from twoway_jax.errors import TwowayError, TwowayWarning, listing
 from twoway_jax.estimators import failures
+from twoway_jax.estimators.devices import ONE_DEVICE, Devices
 from twoway_jax.estimators.estimate import Estimate, Recipe, estimate, key_from
 from twoway_jax.estimators.identification import redundant_terms
 from twoway_jax.estimators.newton import Maximum, maximise
-from twoway_jax.estimators.options import Options, make_recipe
+from twoway_jax.estimators.options import Options, default_bandwidth, make_recipe
 from twoway_jax.estimators.placement import unit_weights
 from twoway_jax.estimators.posterior import has_mixed
 from twoway_jax.estimators.problem import ABSORBED, SPANNED, Problem
@@ -69,10 +70,16 @@ def _check_weights(method: str, sample: Sample) -> None:
         )
 
 
-def set_up(options: Options, sample: Sample, dropped_terms: Mapping[str, str] | None = None) -> Problem:
+def set_up(
+    options: Options, sample: Sample, dropped_terms: Mapping[str, str] | None = None, devices: Devices = ONE_DEVICE
+) -> Problem:
+    devices.check_shares(sample)
+    if options.method == "jackknife" or options.sampler.keep_effects:
+        devices.one_host_only("The jackknife" if options.method == "jackknife" else "`keep_effects`")
     _check_weights(options.method, sample)
     model = bind(options.family, sample.y, len(sample.categories or ()), sample.columns, options.first_cutoff or 0.0)
-    problem = Problem.of(sample, model, dropped_terms or {}, as_copies=options.method == "posterior")
+    model = replace(model, support=int(devices.from_each_host(model.support).max()))
+    problem = Problem.of(sample, model, dropped_terms or {}, options.method == "posterior", devices)
     failures.check_rows(problem)
     if len(set(problem.names)) < len(problem.names):
         repeated = next(name for name in problem.names if problem.names.count(name) > 1)
@@ -89,7 +96,7 @@ def fit_mle(options: Options, problem: Problem) -> tuple[Problem, Maximum]:
     if dropped := {name: reason for name, reason in reasons if reason}:
         described = listing((f"{name} ({reason})" for name, reason in dropped.items()), most=10)
         warnings.warn(f"Dropped {described}.", TwowayWarning, stacklevel=5)
-        return fit_mle(options, set_up(options, problem.sample, {**problem.dropped_terms, **dropped}))
+        return fit_mle(options, set_up(options, problem.sample, {**problem.dropped_terms, **dropped}, problem.devices))
     if not problem.names:
         raise TwowayError("Nothing is left to estimate but the effects: add a regressor that varies within units.")
     failures.check_maximum(problem, found)
@@ -124,9 +131,8 @@ def cautions(fitted: Fitted) -> list[str]:
     target, corrects = recipe.target, recipe.method in ("penalty", "posterior", "analytical")
     if recipe.method in ("penalty", "posterior") and target.correction == "flat":
         notes.append("The flat correction leaves the coefficients and the averages uncorrected.")
-    elif corrects and problem.dynamic_columns and UNIT in problem.sample.sides:
-        if not target.bandwidth and target.correction != "AR":
-            notes.append("The model is dynamic, but with no cross-time term its larger bias stays uncorrected.")
+    elif corrects and default_bandwidth(problem) and not target.bandwidth and target.correction != "AR":
+        notes.append("The model is dynamic, but with no cross-time term its larger bias stays uncorrected.")
     if corrects and not problem.model.has_law:
         notes.append("The family gives no law for the outcome, so observed values stand in for expectations.")
     if recipe.splitting is not None and UNIT in problem.sample.sides:

@@ -1,6 +1,8 @@
 """Lay a sample's rows out in the table that the compiled programs work on."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
+from typing import Any
 
 import jax
 import numpy as np
@@ -9,15 +11,16 @@ from jax import Array
 from twoway_jax.core.layout import PERIOD, UNIT, Layout
 from twoway_jax.core.panel import Panel, Status
 from twoway_jax.data.sample import Sample
+from twoway_jax.estimators.devices import ONE_DEVICE, Devices
 
 # Dense sums are so much faster than indexed ones that they repay this many cells for each row.
 _MOST_CELLS_PER_ROW = 2.5
 _ALIGNMENT = 64
 
 
-def padded(size: int) -> int:
+def padded(size: int, n_devices: int = 1) -> int:
     """Round up by at most a sixteenth (or to a multiple of 8), so that similar panels share compiled code."""
-    step = max(8, 2 ** (size.bit_length() - 5))
+    step = math.lcm(max(8, 2 ** (size.bit_length() - 5)), n_devices)
     return -(-size // step) * step
 
 
@@ -35,6 +38,7 @@ class Placement:
 
     cell: np.ndarray  # (n,) each row's position in the flattened table
     source: np.ndarray  # (S, C) each cell's row; row 0 for an empty cell
+    devices: Devices = ONE_DEVICE  # across hosts, the rows and the table here are this host's part
 
     def table(self, values: np.ndarray) -> np.ndarray:
         """(..., n) to (..., S, C)."""
@@ -44,45 +48,45 @@ class Placement:
 
     def rows(self, table: Array | np.ndarray) -> np.ndarray:
         """(..., S, C) to (..., n)."""
-        table = np.asarray(table)
+        table = self.devices.own_part(table)
         return table.reshape(*table.shape[:-2], self.source.size).take(self.cell, axis=-1)
 
 
 def arrange(
-    unit: np.ndarray, period: np.ndarray, n_units: int, times: np.ndarray, sides: tuple[str, ...]
+    unit: np.ndarray, period: np.ndarray, n_units: int, times: np.ndarray, sides: tuple[str, ...], devices: Devices
 ) -> tuple[Placement, Layout]:
-    """Choose the densest arrangement that costs memory in proportion to the rows."""
-    n_rows, n_periods, n_columns = len(unit), len(times), padded(n_units)
-    sides = tuple(sorted(sides, key=lambda side: -(n_units if side == UNIT else n_periods)))
-    budget = _MOST_CELLS_PER_ROW * n_rows
-    if n_units * n_periods <= budget:
-        placement = _placement(period.astype(np.intp) * n_columns + unit, (n_periods, n_columns))
-        return placement, Layout(times, None, None, None, n_columns, sides, n_periods, 0)
+    """Choose the densest arrangement that costs memory in proportion to the rows. All hosts choose the same."""
+    n_periods, lengths = len(times), np.bincount(unit, minlength=n_units)
+    sizes = devices.from_each_host([len(unit), n_units, lengths.max()])
+    (all_rows, all_units, _), (_, most_units, longest) = sizes.sum(0).tolist(), sizes.max(0).tolist()
+    n_columns, budget = padded(most_units, devices.n_local), _MOST_CELLS_PER_ROW * all_rows
+    sides = tuple(sorted(sides, key=lambda side: -(all_units if side == UNIT else n_periods)))
+    grid = Layout(times, None, None, None, n_columns * devices.n_hosts, sides, n_periods, 0)  # type: ignore[arg-type]
+    if all_units * n_periods <= budget:
+        return _placement(period.astype(np.intp) * n_columns + unit, (n_periods, n_columns), devices), grid
 
-    lengths = np.bincount(unit, minlength=n_units)
-    longest = int(lengths.max())
-    position = np.empty(n_rows, np.intp)
-    position[np.argsort(unit.astype(np.int64) * n_periods + period, kind="stable")] = np.arange(n_rows)
-    unit_index = None
-    if n_units * longest <= budget:
+    position = np.empty(len(unit), np.intp)
+    position[np.argsort(unit.astype(np.int64) * n_periods + period, kind="stable")] = np.arange(len(unit))
+    fields: dict[str, Any] = {"longest_unit": longest}
+    # Only where a column is a unit do its sums stay on one device, so sharding keeps to that at any cost.
+    if all_units * longest <= budget or devices.n_local * devices.n_hosts > 1:
         slot = position - (np.cumsum(lengths) - lengths)[unit]
-        placement = _placement(slot * n_columns + unit, (longest, n_columns))
+        placement = _placement(slot * n_columns + unit, (longest, n_columns), devices)
     else:
-        placement = _placement(position, (1, padded(n_rows)))
-        unit_index = unit[placement.source]
-    by_period, longest_period = None, 0
+        placement = _placement(position, (1, padded(len(unit))), devices)
+        fields["unit"] = unit[placement.source]
     if sides == (PERIOD, UNIT):
+        devices.one_host_only("A sparse panel with more periods than units")
         key = np.full(placement.source.size, n_periods)
         key[placement.cell] = period
-        by_period, longest_period = np.argsort(key, kind="stable"), int(np.bincount(period).max())
-    period_index = period[placement.source]
-    return placement, Layout(times, period_index, unit_index, by_period, n_columns, sides, longest, longest_period)
+        fields |= {"by_period": np.argsort(key, kind="stable"), "longest_period": int(np.bincount(period).max())}
+    return placement, replace(grid, period=period[placement.source], **fields)
 
 
-def _placement(cell: np.ndarray, shape: tuple[int, int]) -> Placement:
+def _placement(cell: np.ndarray, shape: tuple[int, int], devices: Devices) -> Placement:
     source = np.zeros(shape, np.intp)
     source.ravel()[cell] = np.arange(len(cell))
-    return Placement(cell, source)
+    return Placement(cell, source, devices)
 
 
 def unit_weights(sample: Sample) -> np.ndarray | None:
@@ -94,7 +98,9 @@ def unit_weights(sample: Sample) -> np.ndarray | None:
     return by_unit if np.array_equal(by_unit[sample.unit], sample.weights) else None
 
 
-def _arrange_copies(sample: Sample, copies: np.ndarray, times: np.ndarray) -> tuple[Placement, Layout, np.ndarray]:
+def _arrange_copies(
+    sample: Sample, copies: np.ndarray, times: np.ndarray, devices: Devices
+) -> tuple[Placement, Layout, np.ndarray]:
     """Repeat each unit. The further copies follow all the first ones, and a row maps to its first copy."""
     n_units, further = len(copies), copies - 1
     repeats = further[sample.unit]
@@ -102,29 +108,32 @@ def _arrange_copies(sample: Sample, copies: np.ndarray, times: np.ndarray) -> tu
     which = np.arange(len(rows)) - np.repeat(np.cumsum(repeats) - repeats, repeats)
     unit = np.append(sample.unit, n_units + (np.cumsum(further) - further)[sample.unit[rows]] + which)
     rows = np.append(np.arange(len(sample.y)), rows)
-    placement, layout = arrange(unit, sample.period[rows], int(copies.sum()), times, sample.sides)
-    return Placement(placement.cell[: len(sample.y)], rows[placement.source]), layout, placement.cell
+    placement, layout = arrange(unit, sample.period[rows], int(copies.sum()), times, sample.sides, devices)
+    return Placement(placement.cell[: len(sample.y)], rows[placement.source], devices), layout, placement.cell
 
 
-def lay_out(sample: Sample, terms: np.ndarray, centre: np.ndarray, as_copies: bool = False) -> tuple[Placement, Panel]:
+def lay_out(
+    sample: Sample, terms: np.ndarray, centre: np.ndarray, as_copies: bool, devices: Devices
+) -> tuple[Placement, Panel]:
     """The sample as an unpruned panel, with the given design columns less their centres.
 
     With `as_copies`, whole-number weights become that many units. A posterior needs this: each copy's effect is
     integrated out by itself, which no power of the likelihood imitates.
     """
     n_units, by_unit = len(sample.unit_labels), unit_weights(sample)
+    by_unit = None if devices.total(by_unit is None) else by_unit
     times = np.arange(len(sample.period_labels)) if sample.calendar is None else sample.calendar - sample.calendar[0]
     if as_copies and by_unit is not None and sample.weights is not None:
-        placement, layout, filled = _arrange_copies(sample, by_unit.astype(np.intp), times)
+        placement, layout, filled = _arrange_copies(sample, by_unit.astype(np.intp), times, devices)
         by_unit = np.ones(n_units)
     else:
-        placement, layout = arrange(sample.unit, sample.period, n_units, times, sample.sides)
+        placement, layout = arrange(sample.unit, sample.period, n_units, times, sample.sides, devices)
         filled = placement.cell
     x = placement.table(sample.x if len(terms) == len(sample.x) else sample.x[terms])
     x -= centre[:, None, None]
     status = np.full(placement.source.shape, Status.EMPTY, np.int8)
     status.ravel()[filled] = Status.KEPT
-    unit_weight = np.ones(layout.n_units)
+    unit_weight = np.ones(layout.n_units // devices.n_hosts)
     if by_unit is not None:
         unit_weight[:n_units] = by_unit
     row_weight = placement.table(sample.weights) if by_unit is None and sample.weights is not None else None
@@ -133,4 +142,4 @@ def lay_out(sample: Sample, terms: np.ndarray, centre: np.ndarray, as_copies: bo
     # Nearly every kernel reads y, so where it is a small code it is stored as one.
     y = placement.table(sample.y) if sample.categories is None else sample.y.astype(np.int8)[placement.source]
     panel = Panel(layout, y, x, status, unit_weight, row_weight, offset, columns, {}, {}, None)
-    return placement, jax.device_put(panel, may_alias=True)
+    return placement, jax.tree.map(lambda values: devices.put(values, by_unit=values is not times), panel)

@@ -47,7 +47,7 @@ class ChainSetup:
 
 
 class Escapes(NamedTuple):
-    long_groups: np.ndarray | None  # (A,) how far each group's prior has climbed, once the chains are lost
+    long_groups: jax.Array | None  # (A,) how far each group's prior has climbed, once the chains are lost
     any: np.ndarray
 
 
@@ -79,7 +79,7 @@ class _Run:
         if not self.lost:
             return Escapes(None, self.escaped)
         gains = chains.prior_gains(self.plan, self.panel, self.start, self.progress.states.params)
-        return Escapes(np.asarray(gains), self.escaped)
+        return Escapes(gains, self.escaped)
 
     def advance(self, n_steps: int, at_once: int = CHUNK) -> Iterator[Draw]:
         """The next draws, in pieces (chains, draws, ...). It ends early once the chains have run away."""

@@ -12,6 +12,7 @@ from twoway_jax.core.model import Model
 from twoway_jax.core.panel import Panel, Params, Status
 from twoway_jax.core.pruning import prune
 from twoway_jax.data.sample import Sample
+from twoway_jax.estimators.devices import Devices
 from twoway_jax.estimators.placement import Placement, lay_out
 
 ABSORBED = "absorbed by the effects"
@@ -30,12 +31,18 @@ class Problem:
     dropped_terms: Mapping[str, str]  # name -> reason
 
     @classmethod
-    def of(cls, sample: Sample, model: Model, dropped_terms: Mapping[str, str], as_copies: bool = False) -> "Problem":
+    def of(
+        cls, sample: Sample, model: Model, dropped_terms: Mapping[str, str], as_copies: bool, devices: Devices
+    ) -> "Problem":
         terms = np.array([column for column, name in enumerate(sample.terms) if name not in dropped_terms], int)
-        centre = sample.x.mean(1)[terms]
-        placement, panel = lay_out(sample, terms, centre, as_copies)
-        panel, start = prune(model, panel, model.start(sample.y, len(terms)))
+        centre = devices.total(sample.x.sum(1))[terms] / devices.total(len(sample.y))
+        placement, panel = lay_out(sample, terms, centre, as_copies, devices)
+        panel, start = prune(model, panel, devices.from_each_host(model.start(sample.y, len(terms)))[0])
         return cls(sample, model, placement, panel, start, terms, centre, dropped_terms)
+
+    @property
+    def devices(self) -> Devices:
+        return self.placement.devices
 
     @property
     def term_names(self) -> list[str]:
@@ -79,9 +86,22 @@ class Problem:
         return np.bincount(self.codes(side)[self.kept], minlength=len(self.labels(side)))
 
     @cached_property
+    def units_by_length(self) -> np.ndarray:
+        """How many units, over all hosts, have 1, 2, ... kept rows."""
+        return self.devices.total(np.bincount(self.group_sizes(UNIT), minlength=self.panel.layout.longest_unit + 1))[1:]
+
+    @cached_property
     def median_length(self) -> float:
-        lengths = self.group_sizes(UNIT)
-        return float(np.median(lengths[lengths > 0]))
+        counts = np.cumsum(self.units_by_length)
+        return float(np.searchsorted(counts, [(counts[-1] + 1) // 2, counts[-1] // 2 + 1]).mean() + 1)
+
+    @cached_property
+    def n_kept(self) -> int:
+        return int(self.devices.total(self.kept.sum()))
+
+    @cached_property
+    def n_periods(self) -> int:
+        return int(np.count_nonzero(self.devices.total(self.group_sizes(PERIOD))))
 
     def dropped(self) -> pd.DataFrame:
         """A line for each row and each term that the fit leaves out."""

@@ -99,6 +99,7 @@ def averager_of(fitted: Fitted) -> Averager:
 def parameter_draws(fitted: Fitted) -> Iterator[Params]:
     """Each draw of all of θ, stacked over the chains: from storage, or else by running the chains again."""
     estimate, draws = fitted.estimate, fitted.estimate.draws
+    fitted.problem.devices.one_host_only("Averaging over the draws of the effects")
     assert draws is not None and estimate.mode is not None
     n_draws, shift = draws.common.shape[1], jax.device_get(estimate.shift)
     if (stored := draws.effects) is not None:
@@ -131,6 +132,7 @@ def average_draws(fitted: Fitted, requests: list[Request]) -> np.ndarray:
 def grouped(problem: Problem, by: Any, requests: Iterable[Request]) -> Iterator[Request]:
     """Repeat each request for each value of the column `by`."""
     sample = problem.sample
+    problem.devices.one_host_only("`by`")
     if not isinstance(by, str) or by not in sample.frame:
         raise TwowayError(f"`by` must name a column, and there is no {by!r}.{suggestion(by, sample.frame.columns)}")
     averaged = problem.status <= Status.INFINITE_PERIOD

@@ -90,6 +90,8 @@ class Covariance:
                     "Under the AR correction a unit's scores are dependent, so vcov='hetero' would be too small. "
                     "The default, a sandwich over units, is already robust to heteroskedasticity."
                 )
+        if clusters not in ((), (sample.unit_name,)):
+            fitted.problem.devices.one_host_only("Clustering by anything but the unit")
         return cls(fitted, kind, clusters)
 
     @property
@@ -141,8 +143,8 @@ class Covariance:
         total = np.zeros((len(gradients), len(gradients)))
         for found, (_, copies, sign) in zip(sums, self._groupings, strict=True):
             # Weights below one are no counts, and must not shrink the number of groups.
-            n_groups, by_group = max(copies.sum(), len(copies)), np.array(found)
-            total += sign * n_groups / (n_groups - 1) * (by_group / copies) @ by_group.T
+            n_groups, by_group = problem.devices.total([copies.sum(), len(copies)]).max(), np.array(found)
+            total += sign * n_groups / (n_groups - 1) * problem.devices.total((by_group / copies) @ by_group.T)
         if len(self.clusters) == 2 and np.any(np.diagonal(total) < 0):
             raise TwowayError(
                 f"Clustering by {' and '.join(self.clusters)} gives a negative variance, as it can with few "

@@ -51,7 +51,9 @@ def _movement(problem: Problem, change: Change) -> Movement | None:
     def table(values: np.ndarray | None, centre: np.ndarray | float) -> Array:
         assert values is not None
         values = values[estimated] - centre
-        return jax.device_put(values[:, :, None] if values.shape[1] == 1 else problem.placement.table(values))
+        if values.shape[1] == 1:
+            return problem.devices.put(values[:, :, None], by_unit=False)
+        return problem.devices.put(problem.placement.table(values))
 
     if change.slope is not None:
         return Movement(columns, table(change.slope, 0.0), None, np.int32(0))  # type: ignore[arg-type]
@@ -68,6 +70,7 @@ def partial_effects(problem: Problem) -> Iterator[Request]:
     check_mean(problem, "Partial effects")
     model, sample = problem.model, problem.sample
     for change in _changes(problem):
+        problem.devices.check_same("which variables are 0/1", (change.label, change.slope is None))
         if (movement := _movement(problem, change)) is None:
             continue
         column = change.variable if change.variable in sample.columns else None

@@ -46,14 +46,16 @@ class _Luck(NamedTuple):
 def _draw_luck(key: Array, params: Params, sides: tuple[str, ...]) -> dict[str, _Luck]:
     """All of a sweep's random numbers, in two calls: one for the longer side, which may be sharded, and the rest."""
 
-    def pairs(own_key: Array, shape: tuple[int, int]) -> tuple[Array, Array]:
-        own_key = jax.random.wrap_key_data(own_key, impl="philox4x32")  # compiles six times faster than the default
-        uniform = stored(jax.random.uniform(own_key, (2, *shape), minval=2.0**-53))
-        return stored(2**0.5 * lax.erf_inv(2 * uniform[0] - 1)), uniform[1]
+    def pairs(stream: int, shape: tuple[int, int]) -> tuple[Array, Array]:
+        # This generator compiles five times faster than the default, and unlike Philox it can be sharded.
+        own_key = jax.random.wrap_key_data(jnp.append(key, jnp.full(2, stream, key.dtype)), impl="threefry4x32")
+        uniform = stored(jax.random.uniform(own_key, (3, *shape), minval=2.0**-53))
+        # Box-Muller: JAX's own normals would need a second call, and compile slowly.
+        return stored(jnp.sqrt(-2 * jnp.log(uniform[0])) * jnp.cos(2 * jnp.pi * uniform[1])), uniform[2]
 
     n_common, short_size = len(params.common), sum(params.effects[side].size for side in sides[1:])
-    normal, uniform = pairs(key, params.effects[sides[0]].shape)
-    (few_normal,), (few,) = pairs(key + jnp.array([1, 0], jnp.uint32), (1, 2 * n_common + short_size + 2))
+    normal, uniform = pairs(0, params.effects[sides[0]].shape)
+    (few_normal,), (few,) = pairs(1, (1, 2 * n_common + short_size + 2))
     luck = {sides[0]: _Luck(normal, uniform[0], few[-1])}
     luck["common"] = _Luck(few_normal[:n_common], few[:n_common], few[n_common : 2 * n_common])
     for side in sides[1:]:

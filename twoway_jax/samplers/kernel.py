@@ -36,7 +36,7 @@ class Kernel(Protocol):
         """Start `offset` (p,) from the mode along the whitened common directions."""
 
     def step(self, density: Density, anchor: Anchor, state: Any, key: Array, number: Array) -> tuple[Any, Draw]:
-        """Make the step of this number. The raw keys `key` and `key + (1, 0)` are its own."""
+        """Make the step of this number. The raw key (2,) is its own."""
 
 
 def acceptance(log_ratio: Array) -> Array:
