@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import panels
+import pytest
 import statsmodels.api as sm
 
 import twoway_jax as tw
@@ -43,6 +44,17 @@ def test_a_sparse_panel_whose_periods_are_the_longer_side():
     table = fit.fixef()
     first = table.Estimate["period"].replace([np.inf, -np.inf], np.nan).first_valid_index()
     assert_matches(table, by_dummies(fit, data, [first], sm.families.Poisson()))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("effects", "column"), [("unit", "id"), ("time", "year")])
+def test_effects_on_one_side_hold_the_intercept(effects, column):
+    data = panels.simulated("poisson")
+    fit = tw.fit("y ~ x | id + year", data, "poisson", "mle", effects=effects)
+    used = data.drop(index=fit.dropped.row.astype(int))
+    found = sm.formula.glm(f"y ~ 0 + C({column}) + x", used, family=sm.families.Poisson()).fit(tol=1e-12)
+    expected = np.column_stack([found.params, found.bse])[:-1]
+    np.testing.assert_allclose(fit.fixef().dropna()[["Estimate", "Std. Error"]], expected, atol=1e-6)
 
 
 def test_stayers_are_infinite_and_lone_units_unknown():

@@ -66,7 +66,7 @@ def test_a_covariance_of_too_few_clusters_is_refused():
 def test_score_test_is_nil_at_the_posterior_mean_and_near_wald_beside_it():
     fit = panels.fitted("logit", "posterior")
     coef, se = fit.coef(), fit.se()
-    # Without the add-on in the score, the first statistic would be about 6.
+    # Without the add-on in the score, the first statistic would be about 4.
     assert fit.score_test(f"lag_y = {coef.lag_y}, x = {coef.x}").statistic < 0.03
     for vcov in ("model", {"CRV1": "id"}, "posterior"):
         null = f"lag_y = {coef.lag_y - 1.5 * se.lag_y}"
@@ -85,6 +85,8 @@ def test_score_test_of_another_method_takes_the_automatic_prior():
 def test_score_test_refuses_what_it_cannot_hold():
     with pytest.raises(tw.TwowayError, match="only tie them to each other"):
         panels.fitted().score_test("x = lag_y")
+    with pytest.raises(tw.TwowayError, match="break a parameter's constraint"):
+        panels.fitted("gaussian").score_test("sigma = -1")
 
 
 @pytest.mark.slow

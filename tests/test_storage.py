@@ -64,6 +64,23 @@ def test_array_offsets_and_weights_and_dropped_terms_come_back(path):
     assert_same(reopened(fit, path), fit)
 
 
+@pytest.mark.slow
+def test_a_weighted_posterior_keeps_its_copies_of_units(path):
+    data, sampler = panels.simulated(n_units=30).assign(w=2), tw.MH(keep_effects=True)
+    fit = tw.fit(panels.FORMULA, data, method="posterior", weights="w", sampler=sampler, vcov="posterior")
+    assert_same(reopened(fit, path), fit)
+
+
+@pytest.mark.slow
+def test_a_refined_fit_comes_back_with_its_base(path):
+    fit = panels.fitted().bootstrap(reps=39)
+    loaded = reopened(fit, path)
+    assert_same(loaded, fit)
+    assert_same(loaded.base, fit.base)
+    pd.testing.assert_frame_equal(loaded.ape(), fit.ape())
+    assert loaded.wald_test("x").statistic == pytest.approx(fit.tidy()["z value"].x ** 2)
+
+
 def test_a_later_default_does_not_alter_an_old_fit(path, monkeypatch):
     fit = panels.fitted()
     fit.save(path)

@@ -7,7 +7,10 @@ from twoway_jax.errors import ConvergenceError, TwowayError, TwowayWarning
 from twoway_jax.families import Extra, Family
 from twoway_jax.results.fit import Fit
 from twoway_jax.results.storage import load
+from twoway_jax.results.tables import compare
 from twoway_jax.samplers.settings import MH, NUTS
+from twoway_jax.simulation.designs import simulate
+from twoway_jax.simulation.studies import study
 
 __version__ = "0.1.0"
 __all__ = [
@@ -20,7 +23,10 @@ __all__ = [
     "Row",
     "TwowayError",
     "TwowayWarning",
+    "compare",
     "fit",
     "load",
     "read",
+    "simulate",
+    "study",
 ]

@@ -51,6 +51,11 @@ def in_float64(function: Callable[P, R]) -> Callable[P, R]:
     return wrapper
 
 
+@cache
+def jitted(program: Callable[..., R]) -> Callable[..., R]:
+    return jax.jit(program, static_argnums=0, compiler_options=_known_options())
+
+
 def compiled(function: Callable[P, R]) -> Callable[P, R]:
     """Compile `function(spec, panel, *arrays)`, whose first argument is hashable and fixed in the program.
 
@@ -71,14 +76,10 @@ def compiled(function: Callable[P, R]) -> Callable[P, R]:
 
         return jax.lax.map(one, stacked)
 
-    @cache
-    def jitted() -> Callable[..., R]:
-        return jax.jit(program, static_argnums=0, compiler_options=_known_options())
-
     @wraps(function)
     def call(spec: Any, panel: Any, *arguments: Any) -> R:
         # Inside another program it is inlined: only an outermost one may carry options.
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((panel, arguments)))
-        return (program if traced else jitted())(spec, panel, *arguments)
+        return (program if traced else jitted(program))(spec, panel, *arguments)
 
     return call  # type: ignore[return-value]

@@ -73,7 +73,7 @@ def recognise_lags(
             if pairs and _surprise(pairs.column).sum() > _SURPRISE["equal"]:
                 return Recognised(order, exact=True)
         pairs = survivor(column, 1, _single_valued)
-        if pairs and not _set_by_ids(pairs, index) and _surprise_of_repeats(pairs) > _SURPRISE["function"]:
+        if pairs and not _set_by_ids(pairs, index) and _surprise_of_repeats(pairs, index) > _SURPRISE["function"]:
             return Recognised(1, exact=False)
         # A real outcome has no repeats to confirm a function, but its logs and thresholds keep its order.
         pairs = survivor(column, 1, _monotone) if numeric and pairs else None
@@ -125,6 +125,12 @@ def _surprise(values: Values) -> np.ndarray:
     return -np.log(np.bincount(codes)[codes] / max(len(codes), 1))
 
 
-def _surprise_of_repeats(pairs: Pairs) -> float:
-    """The first row with each earlier outcome defines the function; only the others can confirm it."""
-    return float(_surprise(pairs.column)[pd.Index(_numbers(pairs.earlier)).duplicated()].sum())
+def _surprise_of_repeats(pairs: Pairs, index: PanelIndex) -> float:
+    """The first row with each earlier outcome defines the function; only the others can confirm it.
+
+    They must lie in another period: a copy of a unit, as in a resampled panel, repeats every column and shows nothing.
+    """
+    codes, periods = pd.factorize(_numbers(pairs.earlier))[0], index.period[pairs.rows]
+    first_period = np.empty(codes.max(initial=0) + 1, periods.dtype)
+    first_period[codes[::-1]] = periods[::-1]
+    return float(_surprise(pairs.column)[periods != first_period[codes]].sum())

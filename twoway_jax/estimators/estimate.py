@@ -20,7 +20,7 @@ from twoway_jax.estimators.analytical import bias_step
 from twoway_jax.estimators.identification import is_sound
 from twoway_jax.estimators.jackknife import Half, Splitting
 from twoway_jax.estimators.newton import Maximum, evaluate, maximise
-from twoway_jax.estimators.penalty import Mode, penalise
+from twoway_jax.estimators.penalty import Mode, penalise, penalty_gains
 from twoway_jax.estimators.posterior import ChainSetup, Draws
 from twoway_jax.samplers.settings import Sampler
 
@@ -51,7 +51,7 @@ class Estimate(NamedTuple):
     loglik: Array
     fitted: Maximum  # the factor of J at `params`
     failure: np.ndarray
-    culprits: Array | None = None  # (A,) scores of the longer side's groups; the highest caused the failure
+    culprits: Array | None = None  # (G,) a score for each unit; the highest caused the failure
     halves: tuple[Half, ...] = ()
     failed_half: Maximum | None = None
     mode: Params | None = None  # where the chains started
@@ -81,7 +81,7 @@ def factor_at(target: Target, panel: Panel, params: Params, movable: np.ndarray 
 
 def penalised_mode(target: Target, panel: Panel, mle: Maximum) -> Mode:
     if target.correction == "flat":
-        return Mode(mle.params, mle.converged, mle.n_steps, None)  # type: ignore[arg-type]
+        return Mode(mle.params, mle.converged, mle.n_steps)
     return penalise(target._replace(as_prior=False), panel, mle.params, mle.arrow)
 
 
@@ -98,11 +98,13 @@ def estimate(recipe: Recipe, panel: Panel, mle: Maximum, key: np.ndarray, progre
     checks, details = {Failure.MLE: is_sound(model, mle)}, {}
 
     if recipe.method in ("penalty", "posterior"):
-        params, checks[Failure.PENALTY], _, details["culprits"] = penalised_mode(target, panel, mle)
+        params, checks[Failure.PENALTY], _ = penalised_mode(target, panel, mle)
+        if not np.asarray(checks[Failure.PENALTY]).any():
+            details["culprits"] = penalty_gains(target, panel, mle.params, params)
     if recipe.method == "posterior" and np.asarray(checks[Failure.PENALTY]).any():
         details["mode"], setup = params, chain_setup(recipe, panel, params, mle.params, key)
         params, details["draws"], escapes = posterior.sample(setup, progress)
-        checks[Failure.RUNAWAY], details["culprits"] = ~np.asarray(escapes.any), escapes.long_groups
+        checks[Failure.RUNAWAY], details["culprits"] = ~np.asarray(escapes.any), escapes.gains
     if target.correction == "SE+AC":
         moved, checks[Failure.CONSTRAINT] = bias_step(target, panel, params, all_common)
         if (draws := details.get("draws")) is not None:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from twoway_jax.core.density import blamed_side
 from twoway_jax.core.layout import UNIT
 from twoway_jax.errors import ConvergenceError, TwowayError, listing
 from twoway_jax.estimators.estimate import Estimate, Failure, Recipe
@@ -78,7 +79,7 @@ def check_maximum(problem: Problem, found: Maximum) -> None:
 
 
 def _culprits(problem: Problem, scores: Any) -> str:
-    side = problem.panel.layout.sides[0]
+    side = blamed_side(problem.panel)
     labels = problem.labels(side)
     scores = problem.devices.own_part(scores) if side == UNIT else scores
     scores = np.nan_to_num(np.asarray(scores, float)[: len(labels)], nan=np.inf, posinf=np.inf)

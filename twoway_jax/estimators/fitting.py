@@ -95,7 +95,7 @@ def fit_mle(options: Options, problem: Problem) -> tuple[Problem, Maximum]:
     reasons = zip(problem.term_names, np.select([absorbed, spanned], [ABSORBED, SPANNED], "").tolist(), strict=True)
     if dropped := {name: reason for name, reason in reasons if reason}:
         described = listing((f"{name} ({reason})" for name, reason in dropped.items()), most=10)
-        warnings.warn(f"Dropped {described}.", TwowayWarning, stacklevel=5)
+        warnings.warn(f"Dropped {described}.", TwowayWarning, stacklevel=4)
         return fit_mle(options, set_up(options, problem.sample, {**problem.dropped_terms, **dropped}, problem.devices))
     if not problem.names:
         raise TwowayError("Nothing is left to estimate but the effects: add a regressor that varies within units.")

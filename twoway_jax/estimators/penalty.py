@@ -10,7 +10,7 @@ from jax import Array, lax
 from twoway_jax.core import arrow as arrows
 from twoway_jax.core.arrow import Arrow, White
 from twoway_jax.core.compiled import compiled
-from twoway_jax.core.density import Density, Target
+from twoway_jax.core.density import Density, Target, blamed_side
 from twoway_jax.core.panel import Panel, Params, add, choose, dot
 
 MAX_EVALUATIONS = 1000
@@ -24,7 +24,6 @@ class Mode(NamedTuple):
     params: Params
     converged: Array
     n_evaluations: Array
-    long_gradient: Array  # (A,) in standard errors; where the search failed, its largest entries show who did it
 
 
 class _Point(NamedTuple):
@@ -87,4 +86,11 @@ def penalise(target: Target, panel: Panel, mle: Params, arrow: Arrow) -> Mode:
     opening = (_Point(origin, jnp.array(jnp.inf, float), origin), optimiser.init(origin), jnp.array(True), jnp.array(0))
     point, _, _, spent = lax.while_loop(unfinished, advance, opening)
     converged = jnp.isfinite(point.value) & (_largest(point.gradient) <= _TOLERANCE)
-    return Mode(params_at(point.position), converged, spent, jnp.abs(point.gradient.long).max(0))
+    return Mode(params_at(point.position), converged, spent)
+
+
+@compiled
+def penalty_gains(target: Target, panel: Panel, mle: Params, reached: Params) -> Array:
+    """(G,) what each unit's term has gained since the MLE, or NaN where it is undefined: who is behind a failure."""
+    density, side = Density.of(target, panel, mle), blamed_side(panel)
+    return density.group_terms(density.rows_at(reached), side) - density.group_terms(density.rows_at(mle), side)

@@ -47,7 +47,7 @@ class ChainSetup:
 
 
 class Escapes(NamedTuple):
-    long_groups: jax.Array | None  # (A,) how far each group's prior has climbed, once the chains are lost
+    gains: jax.Array | None  # (G,) how far each unit's prior has climbed, once the chains are lost
     any: np.ndarray
 
 

@@ -54,6 +54,7 @@ def _obstacle(problem: Problem, recipe: Recipe) -> str | None:
 
 
 def check_possible(problem: Problem, recipe: Recipe) -> None:
+    problem.devices.one_host_only("The bootstrap")
     if reason := _obstacle(problem, recipe):
         raise TwowayError(f"This fit cannot be bootstrapped: {reason}.")
 
@@ -63,6 +64,9 @@ class Errors(NamedTuple):
 
     values: np.ndarray  # (..., reps, iterations, the common parameters and then the requests)
     failure: np.ndarray  # (..., reps, iterations)
+
+    def columns(self, chosen: slice) -> "Errors":
+        return self._replace(values=self.values[..., chosen])
 
     @property
     def first_failure(self) -> np.ndarray:
@@ -98,7 +102,7 @@ class Resampler:
             draw_keys, fit_keys = (np.stack([key_from(*own, depth, use) for own in streams]) for use in range(2))
             y, x = redraw(self.spec, panel, world, self.lags, draw_keys)
             panel = replace(panel, y=y, x=x)
-            truth = [plain_average(one.spec, panel, world, one.data, one.member) for one in self.requests]
+            truth = [plain_average(one.spec, panel, world, one.data, one.member) for one in self.requests]  # type: ignore[arg-type]
             panel, mle = fit_anew(self.spec.model, panel, world.common)
             found = estimate(self.recipe, panel, mle, fit_keys)
             averager = Averager(self.recipe, panel, mle.params, found)

@@ -60,9 +60,11 @@ def score_test(covariance: Covariance, restrictions: str | Iterable[str]) -> pd.
     """The LM test of the integrated likelihood, from a chain with the tested parameters held at their null values."""
     fitted = covariance.fitted
     if covariance.kind not in ("model", "hetero", "cluster", "posterior"):
-        raise TwowayError(f"A score test cannot use the covariance {covariance.label!r}: pass another `vcov`.")
+        raise TwowayError(
+            f"A score test has no form under the {covariance.label}: use wald_test, or `.base.score_test`."
+        )
     matrix, values = parse_restrictions(restrictions, fitted.problem.names)
-    held = matrix.any(0)
+    held = np.asarray(matrix.any(0))
     if held.sum() > len(matrix):
         raise TwowayError(
             "A score test holds parameters at given values, as in 'x = 0, z = 1', but these restrictions only tie "

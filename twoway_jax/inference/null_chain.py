@@ -26,6 +26,7 @@ from twoway_jax.samplers import mixing
 _STREAM = 2  # of the seed's; the fit's own chains and the cross-check take others
 _DRAWS_BETWEEN_CHECKS = 100
 _MOST_ERROR = 0.03  # of the score's mean, in its standard errors
+_MOST_RELATIVE_ERROR = 0.01  # enough where the null is rejected by far
 _MOST_R_HAT = 1.05
 _USE_WALD = "The null values are too far from the estimate for a score test: use wald_test."
 
@@ -81,7 +82,8 @@ def _newton_steps(target: Target, panel: Panel, pilot: Params, arrow: Arrow, dra
 
 
 def _is_precise(steps: np.ndarray, errors: np.ndarray) -> bool:
-    precise = mixing.monte_carlo_error(steps) <= _MOST_ERROR * errors
+    allowed = np.maximum(_MOST_ERROR * errors, _MOST_RELATIVE_ERROR * np.abs(steps.mean((0, 1))))
+    precise = mixing.monte_carlo_error(steps) <= allowed
     return bool(precise.all() and (mixing.r_hat(steps) < _MOST_R_HAT).all())
 
 

@@ -54,7 +54,7 @@ def _choice_sets(problem: Problem, rows: Rows) -> tuple[np.ndarray, dict[str, np
     is_open = np.all([own[:, _codes(rows, side)] for side, own in by_side.items()], axis=0)
     for side, own in by_side.items():
         unknown[f"an unseen {side}"] = _codes(rows, side) < 0
-        unknown[f"a {side} whose effect was not estimated"] = ~own.any(0)[_codes(rows, side)]
+        unknown[f"a {side} whose effect was not estimated"] = ~own[:, _codes(rows, side)].any(0)
     unknown["infinite effects that conflict"] = ~is_open.any(0)
     if len(by_side) == 2 and rows is not sample:
         apart = np.zeros_like(is_open)

@@ -68,7 +68,7 @@ def redrawing_of(problem: Problem) -> tuple[Redrawing, Lags]:
     return Redrawing(problem.model, tuple(columns.tolist()), transforms), lags
 
 
-def follows_outcomes(spec: Redrawing, lags: Lags, shape: tuple[int, ...], movement: Movement) -> bool:
+def follows_outcomes(spec: Redrawing, lags: Lags, movement: Movement) -> bool:
     """Whether the direction of a partial effect depends on earlier outcomes, as that of x in lag(y):x does."""
     for place, column in enumerate(np.asarray(movement.columns).tolist()):
         if column not in spec.columns:
@@ -77,7 +77,7 @@ def follows_outcomes(spec: Redrawing, lags: Lags, shape: tuple[int, ...], moveme
         rebuilt = lags.source[own] >= 0
         multiplier = lags.multiplier[own, rebuilt]
         for table in (movement.high,) if movement.low is None else (movement.high, movement.low):
-            values = np.broadcast_to(np.asarray(table)[place], shape).ravel()[rebuilt]
+            values = np.broadcast_to(np.asarray(table)[place].ravel(), rebuilt.shape)[rebuilt]
             values = values if movement.low is None else values + lags.centre[own]
             multiple = np.linalg.lstsq(multiplier[:, None], values)[0]
             if not np.allclose(multiple * multiplier, values, atol=1e-9 * np.abs(multiplier).max(initial=0.0)):
@@ -86,7 +86,7 @@ def follows_outcomes(spec: Redrawing, lags: Lags, shape: tuple[int, ...], moveme
 
 
 @compiled
-def redraw(spec: Redrawing, panel: Panel, params: Params, lags: Lags, key: Array) -> tuple[Array, Array]:
+def redraw(spec: Redrawing, panel: Panel, params: Params, lags: Lags, key: np.ndarray) -> tuple[Array, Array]:
     """New y and x. Rows out of the fit keep their outcome: an infinite effect makes it certain."""
     model, shape, columns = spec.model, panel.y.shape, np.array(spec.columns, int)
     slopes, extras = model.split(params.common)
@@ -110,7 +110,7 @@ def redraw(spec: Redrawing, panel: Panel, params: Params, lags: Lags, key: Array
         eta = index[:, cells] + slopes[:, columns] @ (dynamic_columns(y, cells) - observed[:, cells])
         own_columns = {name: flat(values)[None, cells] for name, values in panel.columns.items()}
         drawn = law.draw(model, own_key, jnp.where(kept[cells], eta, 0.0)[:, None], extras, own_columns)[0]
-        return y.at[cells].set(jnp.where(kept[cells], drawn, y[cells]), mode="drop"), None
+        return y.at[cells].set(jnp.where(kept[cells], drawn.astype(y.dtype), y[cells]), mode="drop"), None
 
-    y, _ = lax.scan(draw_wave, flat(panel.y), (lags.waves, jax.random.split(key, len(lags.waves))))
+    y, _ = lax.scan(draw_wave, flat(panel.y), (jnp.asarray(lags.waves), jax.random.split(key, len(lags.waves))))
     return y.reshape(shape), panel.x.at[columns].set(dynamic_columns(y, slice(None)).reshape(len(columns), *shape))

@@ -10,7 +10,7 @@ from jax import Array, lax
 from twoway_jax.core import blocks
 from twoway_jax.core.arrow import Arrow, with_least_curvature
 from twoway_jax.core.compiled import compiled
-from twoway_jax.core.density import Density, Target
+from twoway_jax.core.density import Density, Target, blamed_side
 from twoway_jax.core.panel import Panel, Params, add
 from twoway_jax.samplers.group_mh import GroupMH
 from twoway_jax.samplers.kernel import Anchor, Draw, Kernel, carry
@@ -45,7 +45,7 @@ class Start(NamedTuple):
 
     anchor: Anchor
     pilot: Params  # the MLE, for the expected form
-    terms_at_mode: Array  # (A,) the longer side's terms of the log prior
+    terms_at_mode: Array  # (G,) the units' terms of the log prior
     ceiling: Array  # a log posterior above this marks a chain that has left the mode's basin
     keys: Array  # (chains, 2)
 
@@ -73,7 +73,7 @@ def begin(
 
     def side_terms(effects: dict[str, Array]) -> tuple[dict[str, Array], tuple[Array, Array]]:
         rows = density.rows_at(Params(mode.common, effects))
-        levels = density.group_terms(rows, long_side), density.total(rows, mode.common)
+        levels = density.group_terms(rows, blamed_side(panel)), density.total(rows, mode.common)
         return {side: density.side_term(rows, side) for side in sides}, levels
 
     gradients, (terms, value) = jax.jacrev(side_terms, has_aux=True)(mode.effects)
@@ -119,9 +119,9 @@ def advance(
 
 @compiled
 def prior_gains(plan: Plan, panel: Panel, start: Start, params: Params) -> Array:
-    """(A,) the most that each group's log prior has gained over the mode in any chain: who is behind a runaway."""
+    """(G,) the most that each unit's log prior has gained over the mode in any chain: who is behind a runaway."""
     density = Density.of(plan.target, panel, start.pilot)
-    terms = lax.map(lambda own: density.group_terms(density.rows_at(own), panel.layout.sides[0]), params)
+    terms = lax.map(lambda own: density.group_terms(density.rows_at(own), blamed_side(panel)), params)
     return terms.max(0) - start.terms_at_mode
 
 

@@ -47,7 +47,7 @@ def _template(design: Design, options: Options, seed: int) -> Problem:
 
 
 def _sandwich_terms(options: Options, problem: Problem, recipe: Recipe) -> Sandwich:
-    """None for the model's own covariance."""
+    """Empty for the model's own covariance."""
     kind, clusters = parse_vcov(options.vcov, options.method, problem.sample)
     if recipe.target.autoregression is not None and kind != "cluster":
         if kind == "hetero":
@@ -101,7 +101,9 @@ class Runner:
                 if contender.bootstrap:
                     bootstrap.check_possible(problem, recipe)
                     resampler = Resampler.of(problem, recipe, requests, contender.bias_rows, size)
-                entries.append(_Entry(contender, recipe, _sandwich_terms(contender.options, problem, recipe), resampler))
+                entries.append(
+                    _Entry(contender, recipe, _sandwich_terms(contender.options, problem, recipe), resampler)
+                )
             except TwowayError as error:
                 raise about(label, error) from None
         panel, requests = repeat(problem.panel, size), repeat_requests(requests, size)
@@ -114,9 +116,9 @@ class Runner:
         y = y if problem.sample.categories is None else np.searchsorted(np.array(problem.sample.categories), y)
         x = np.stack([tables.x[-len(problem.terms) :].swapaxes(1, 2) for tables in drawn])
         x = x.reshape(size, len(problem.terms), -1) - problem.centre[:, None]
-        y_table, x_table = jax.device_put((problem.placement.table(y), problem.placement.table(x)))
+        y_table, x_table = problem.placement.table(y).astype(self.panel.y.dtype), problem.placement.table(x)
         starts = np.stack([problem.model.start(own, len(problem.terms)) for own in y])
-        return replace(self.panel, y=y_table, x=x_table), starts
+        return replace(self.panel, y=jax.device_put(y_table), x=jax.device_put(x_table)), starts
 
     def run(self, first: int) -> Records:
         """The replications from `first` on. Estimators that share a fit or a bootstrap compute it once."""

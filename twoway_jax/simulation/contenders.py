@@ -23,7 +23,9 @@ def _fixed_length(sampler: str | Sampler) -> Sampler:
         check_choice("sampler", sampler, _SHORT_CHAINS)
         return _SHORT_CHAINS[str(sampler)]
     if sampler.draws is None or sampler.keep_effects:
-        raise TwowayError("A study's chains have one fixed length and keep no effects: set `draws`, not `keep_effects`.")
+        raise TwowayError(
+            "A study's chains have one fixed length and keep no effects: set `draws`, not `keep_effects`."
+        )
     return sampler
 
 
@@ -41,7 +43,8 @@ class Contender:
         settings = {name: given[name] for name in _FIT_OPTIONS if name in given}
         if given.get("method") == "posterior" or "sampler" in given:
             settings["sampler"] = _fixed_length(given.get("sampler", "mh"))
-        options = Options(design.formula, **design.options | {"family": as_family(design.family)}, **settings)
+        settings |= design.options | {"family": as_family(design.family)}
+        options = Options(design.formula, **settings)
         bias_rows = Settings(bias_rows=given.get("bias_rows", "all")).bias_rows
         if bias_rows == "kept" and options.method == "jackknife":
             raise TwowayError("`bias_rows` has no meaning for the jackknife, which estimates no bias term by rows.")

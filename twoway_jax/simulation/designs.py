@@ -25,7 +25,7 @@ class Tables(NamedTuple):
 
     y: np.ndarray
     x: np.ndarray  # (lags + 1, T, N): the lags, then z
-    index: np.ndarray  # (d, T, N), the true one
+    eta: np.ndarray  # (d, T, N), the true index
 
 
 def _numbers(name: str, value: Any, many: bool = False) -> Any:
@@ -50,6 +50,7 @@ class Design:
     unit_mean: float = 0.0
     unit_sd: float = 0.25
     period_sd: float = 0.25
+    effect_coef: float = 1.0
     z_persistence: float = 0.5
     z_unit_loading: float = 1.0
     z_period_loading: float = 1.0
@@ -135,7 +136,7 @@ class Design:
             if period:
                 z = self.z_persistence * z + self.z_unit_loading * alpha[0] + self.z_period_loading * gamma[0]
                 z += rng.normal(0, self.z_sd, n_units)
-            index = self.z_coef * z + alpha + gamma
+            index = self.z_coef * z + self.effect_coef * (alpha + gamma)
             if self.dynamic and period >= n_lags:
                 index += np.dot(self.lag_coef, lags)
             try:
@@ -156,7 +157,7 @@ class Design:
         """The true partial effects (terms, outcomes), averaged over a panel's rows."""
 
         def means(shift: np.ndarray | float) -> np.ndarray:
-            return self.law.means(tables.index + shift, np.array(self.own)).mean((1, 2))
+            return self.law.means(tables.eta + shift, np.array(self.own)).mean((1, 2))
 
         effects = []
         for place, coef in enumerate((*self.lag_coef, self.z_coef)):
@@ -260,6 +261,7 @@ def simulate(
         replication: which of the seed's panels to draw. `study` runs over 0, 1, 2, ...
         lag_coef (0.5), z_coef (1): a list of m lag coefficients gives m lags, and so an AR(m) for gaussian.
         unit_mean (0), unit_sd (0.25), period_sd (0.25): of the normal effects α and γ.
+        effect_coef (1): their multiple in the index. With 0 they move z alone.
         z_persistence (0.5), z_unit_loading (1), z_period_loading (1), z_sd (√0.5): z is these multiples of its own
             lag, of α, of γ and of a standard normal shock. It starts as a standard normal.
         burn_in (0): periods that are simulated and discarded, after the first lags are drawn from the static model.

@@ -1,6 +1,7 @@
 """The result of a Monte Carlo study."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -35,6 +36,12 @@ def _measures(truth: np.ndarray, estimate: np.ndarray, se: np.ndarray, lower: np
     ]
 
 
+def _frame(keys: list[tuple], names: list[str], columns: dict[str, Any]) -> pd.DataFrame:
+    """Each level is ordered by first appearance, and the rows follow that, so that partial keys select quietly."""
+    codes, levels = zip(*(pd.Index(level).factorize() for level in zip(*keys, strict=True)), strict=True)
+    return pd.DataFrame(columns, pd.MultiIndex(levels, codes, names=names)).iloc[np.lexsort(codes[::-1])]
+
+
 @dataclass(frozen=True, eq=False)
 class Study:
     design: Design
@@ -66,10 +73,11 @@ class Study:
                 measures = _measures(truth[used], *(part[used, place, column] for part in records[1:5]))
                 lines[*quantity, label] = [truth.mean(), *measures, int((~used).sum())]
         columns = ["True", *(name + suffix for name in _MEASURES for suffix in ("", " ±")), "Failed"]
-        # Levels in the order of appearance keep the index sorted in pandas' eyes, so partial keys select quietly.
-        codes, levels = zip(*(pd.factorize(np.array(level)) for level in zip(*lines, strict=True)), strict=True)
-        index = pd.MultiIndex(levels, codes, names=["quantity", "term", "estimator"])
-        return pd.DataFrame(list(lines.values()), index, columns)
+        return _frame(
+            list(lines),
+            ["quantity", "term", "estimator"],
+            dict(zip(columns, zip(*lines.values(), strict=True), strict=True)),
+        )
 
     def estimates(self) -> pd.DataFrame:
         """Every replication's estimates, standard errors, 95% intervals and true values; NaN where it failed."""
@@ -82,8 +90,8 @@ class Study:
         ]
         parts = (*records[1:5], np.broadcast_to(records.truth[:, None], records.estimate.shape))
         columns = zip(("Estimate", "Std. Error", "2.5%", "97.5%", "True"), parts, strict=True)
-        index = pd.MultiIndex.from_tuples(keys, names=["replication", "estimator", "quantity", "term"])
-        return pd.DataFrame({name: part.ravel() for name, part in columns}, index)
+        levels = ["replication", "estimator", "quantity", "term"]
+        return _frame(keys, levels, {name: part.ravel() for name, part in columns})
 
     def failures(self) -> pd.DataFrame:
         """How many replications each estimator lost, by cause."""

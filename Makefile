@@ -1,0 +1,46 @@
+PYTHON ?= python3
+VENV ?= .venv
+PEERS ?= .venv-peers
+PSID ?= ../shared/data/psid.csv
+BIN := $(VENV)/bin
+
+.PHONY: demo test test-slow lint notebooks replicate bench
+
+demo: $(VENV)/.demo
+	$(BIN)/twoway-jax demo --real
+
+test: $(VENV)/.test
+	$(BIN)/pytest -q -n auto --dist loadfile
+
+test-slow: $(VENV)/.test
+	$(BIN)/pytest -q -m slow
+
+lint: $(VENV)/.test $(VENV)/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+notebooks: $(VENV)/.notebooks
+	PSID="$(abspath $(PSID))" $(BIN)/python notebooks/run.py $(NOTEBOOK_FLAGS)
+
+replicate: $(VENV)/.demo
+	@set -e; for config in configs/*.toml; do case $$config in \
+	  configs/psid*) if [ -f "$(PSID)" ]; then $(BIN)/twoway-jax run $$config --data "$(PSID)"; \
+	                 else echo "Skipping $$config: name the data with PSID=FILE."; fi ;; \
+	  *) $(BIN)/twoway-jax run $$config ;; esac; done
+
+bench: $(VENV)/.files $(PEERS)/.ready
+	$(BIN)/python -m benchmarks --peers $(PEERS)/bin/python --psid "$(PSID)" $(CASES)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+# One stamp for each extra in pyproject.toml.
+$(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e ".[$*]"
+	touch $@
+
+$(PEERS)/.ready: benchmarks/peers.txt
+	$(PYTHON) -m venv $(PEERS)
+	$(PEERS)/bin/python -m pip install -q -r $<
+	touch $@

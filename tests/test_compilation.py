@@ -1,0 +1,80 @@
+"""What is compiled, when, and for which platforms."""
+
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import twoway_jax as tw
+from panels import FORMULA, simulated
+from twoway_jax.core import compiled
+
+
+@pytest.fixture
+def compilations():
+    names = []
+
+    def listen(event, duration, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            names.append(details["fun_name"])
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.mark.parametrize("method", ["penalty", "posterior"])
+def test_a_second_fit_of_a_similar_shape_compiles_nothing(method, compilations):
+    tw.fit(FORMULA, simulated(), method=method).ape()
+    compilations.clear()
+    tw.fit(FORMULA, simulated(n_units=58, seed=1), method=method, seed=1).ape()
+    assert compilations == []
+    jax.jit(lambda x: x + 1)(1.0)
+    assert compilations, "the listener must see a compilation"
+
+
+@pytest.mark.filterwarnings("ignore:The chains have not converged")
+def test_every_program_lowers_for_cuda_without_calling_the_host(monkeypatch):
+    lowered, jitted = {}, compiled.jitted
+
+    def lowering(program):
+        def call(spec, *arguments):
+            if (name := (program.__name__, type(getattr(spec, "kernel", None)))) not in lowered:
+                leaves, structure = jax.tree.flatten(arguments)
+                flat = jax.jit(lambda *values: jax.tree.leaves(program(spec, *structure.unflatten(values))))
+                lowered[name] = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
+            return jitted(program)(spec, *arguments)
+
+        return call
+
+    monkeypatch.setattr(compiled, "jitted", lowering)
+    for method in ("penalty", "analytical", "jackknife"):
+        fit = tw.fit(FORMULA, simulated(), method=method, vcov="hetero")
+        fit.ape()
+    fit.bias_terms()
+    fit.uncorrected.bootstrap(reps=20)
+    tw.fit(FORMULA, simulated("gaussian"), "gaussian")
+    for sampler in (tw.MH(draws=10), tw.NUTS(draws=10), tw.MH(blocking="paper", draws=10, warmup=20)):
+        tw.fit(FORMULA, simulated(), method="posterior", sampler=sampler)
+    assert {"screen", "newton", "penalise", "bias_step", "advance", "average"} <= {name for name, _ in lowered}
+    for name, module in lowered.items():
+        assert not any(word in module for word in ("callback", "infeed", "outfeed", "lapack")), name
+
+
+def test_import_is_light_and_changes_no_setting():
+    script = """
+import os, sys, jax
+settings, environment = dict(jax.config.values), dict(os.environ)
+import twoway_jax
+assert settings.items() <= dict(jax.config.values).items() and environment == dict(os.environ)
+print(sorted({"arviz", "numpyro", "matplotlib"} & set(sys.modules)))
+"""
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout == "[]\n"
+
+
+def test_a_fit_is_in_double_precision_and_leaves_the_callers_alone():
+    fit = tw.fit(FORMULA, simulated(), method="mle")
+    assert fit.coef().dtype == np.float64
+    assert jax.numpy.ones(1).dtype == np.float32

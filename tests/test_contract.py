@@ -1,0 +1,155 @@
+"""What must hold for every family, a user's included."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+
+import twoway_jax as tw
+from panels import FAMILIES, FORMULA, fitted, simulated
+from twoway_jax.core.compiled import compiled, in_float64
+from twoway_jax.core.density import Density, Target
+from twoway_jax.families import as_family
+from twoway_jax.families.special import log_gamma, log_normal_cdf, log_sigmoid
+
+CLOGLOG = tw.Family(
+    name="cloglog",
+    loglik=lambda y, eta, extra: jnp.where(y == 1, jnp.log(-jnp.expm1(-jnp.exp(eta))), -jnp.exp(eta)),
+    outcome="binary",
+)
+EVERY = pytest.mark.parametrize("family", [*FAMILIES, CLOGLOG], ids=lambda family: as_family(family).name)
+
+
+def panel(family):
+    return simulated(family if isinstance(family, str) else "logit")
+
+
+def fit_of(family, method, **options):
+    return fitted(family, method, **options) if isinstance(family, str) else tw.fit(FORMULA, panel(family), family, method, **options)
+
+
+@EVERY
+@in_float64
+def test_the_law_sums_to_one_and_meets_bartletts_identities(family):
+    fit = fit_of(family, "mle")
+    model = fit._fitted.problem.model
+    values, width = np.arange(model.support if model.outcome.finite else 400.0), 1.0
+    if not model.outcome.discrete:
+        values, width = np.arange(-15, 15, 0.05), 0.05
+    point = np.append(0.4 + 0.3 * np.arange(model.dim), fit.coef().to_numpy()[len(fit.coef()) - model.n_extras :])
+
+    def loglik(at, y):
+        return model.loglik(y, at[: model.dim, None, None], at[model.dim :], {})[0, 0]
+
+    derivatives = jax.jit(jax.vmap(lambda y: [f(point, y) for f in (loglik, jax.grad(loglik), jax.hessian(loglik))]))
+    value, score, hessian = map(np.asarray, derivatives(values))
+    mass = width * np.exp(value)
+    assert mass.sum() == pytest.approx(1, abs=1e-10)
+    np.testing.assert_allclose(mass @ score, 0, atol=1e-9)
+    np.testing.assert_allclose(np.tensordot(mass, hessian + score[:, None] * score[:, :, None], 1), 0, atol=1e-8)
+
+
+@compiled
+def prior_gradient(target, panel, pilot):
+    density = Density.of(target, panel, pilot)
+    return jax.grad(lambda at: sum(density.side_term(density.rows_at(at), side) for side in panel.layout.sides))(pilot)
+
+
+@EVERY
+@in_float64
+def test_the_expected_ge1_priors_gradient_is_the_sum_of_upsilon(family):
+    fit = fit_of(family, "mle", bandwidth=0)
+    problem, terms = fit._fitted.problem, fit.bias_terms()
+    target = Target(problem.model, "GE-1", expected=True, as_prior=True)
+    gradient = jax.device_get(prior_gradient(target, problem.panel, fit._fitted.mle.params))
+    by_effect = terms.filter(like="pi")
+    # The panel's x is centred, which moves a part of each slope's gradient into the effects'.
+    centring = np.append(np.outer(by_effect.sum(), problem.centre), np.zeros(problem.model.n_extras))
+    np.testing.assert_allclose(gradient.common + centring, terms[problem.names].sum(), rtol=1e-7, atol=1e-8)
+    for side, level in (("unit", "id"), ("period", "year")):
+        sums = by_effect.groupby(level=level).sum().reindex(problem.labels(side), fill_value=0.0)
+        np.testing.assert_allclose(gradient.effects[side][:, : len(sums)], sums.T, atol=1e-8)
+
+
+@EVERY
+@pytest.mark.parametrize("method", ["penalty", "analytical", "jackknife"])
+def test_results_do_not_depend_on_row_order_or_names(family, method):
+    fit = fit_of(family, method)
+    shuffled = panel(family).sample(frac=1, random_state=1).assign(id=lambda d: "u" + (d["id"] * 37 % 61).astype(str))
+    again = tw.fit(FORMULA, shuffled, family, method)
+    pd.testing.assert_frame_equal(again.tidy().iloc[:, :2], fit.tidy().iloc[:, :2], rtol=1e-5, atol=1e-7)
+    assert not np.allclose(fit.coef(), fit.uncorrected.coef(), rtol=1e-3)
+    if method == "penalty":
+        pd.testing.assert_frame_equal(again.ape().iloc[:, :2], fit.ape().iloc[:, :2], rtol=1e-5, atol=1e-7)
+
+
+@pytest.mark.slow
+@EVERY
+def test_every_correction_and_sampler_moves_with_the_analytical_one(family):
+    """All agree to first order, so on a long panel they differ from it by much less than the MLE does."""
+    data = simulated(family if isinstance(family, str) else "logit", 60, 40)
+    analytical = tw.fit(FORMULA, data, family, "analytical", bandwidth=1)
+    bias = np.linalg.norm((analytical.uncorrected.coef() - analytical.coef()) / analytical.se())
+    others = [{"correction": "GE-1", "expected": True}, {"correction": "SE+AC"}]
+    others += [{"method": "posterior", "correction": correction} for correction in ("GE-1", "SE+AC")]
+    for options in others:
+        fit = tw.fit(FORMULA, data, family, bandwidth=1, **options)
+        assert fit.converged
+        assert np.linalg.norm((fit.coef() - analytical.coef()) / analytical.se()) < 0.2 + 0.3 * bias, options
+        assert ((fit.ape() - analytical.ape())["Estimate"].abs() < 0.5 * analytical.ape()["Std. Error"]).all(), options
+
+
+@pytest.mark.parametrize(("family", "binary"), [("ologit", "logit"), ("oprobit", "probit"), ("mlogit", "logit")])
+def test_two_categories_equal_the_binary_model(family, binary):
+    fit, expected = tw.fit(FORMULA, simulated(binary), family), fitted(binary)
+    assert fit.correction == expected.correction
+    np.testing.assert_allclose(fit.tidy().iloc[:, :2], expected.tidy().iloc[:, :2], rtol=1e-6)
+    np.testing.assert_allclose(fit.ape().xs(1, level="outcome").iloc[:, :2], expected.ape().iloc[:, :2], rtol=1e-6)
+
+
+def test_a_change_of_base_changes_no_probability():
+    data = simulated("mlogit").assign(y=lambda d: d["y"].map({0: "bus", 1: "car", 2: "walk"}))
+    assert (data.groupby("id")["y"].nunique() == 2).any(), "some units must lack a category"
+    first, last = (tw.fit(FORMULA, data, "mlogit", base=base) for base in ("bus", "walk"))
+    assert first.nobs == 10 * (data.groupby("id")["y"].nunique() > 1).sum()
+    pd.testing.assert_frame_equal(last.predict(), first.predict(), check_like=True, atol=1e-6)
+    pd.testing.assert_frame_equal(last.ape().iloc[:, :2], first.ape().iloc[:, :2], check_like=True, atol=1e-6)
+    np.testing.assert_allclose(first.ape()["Estimate"].groupby("term").sum(), 0, atol=1e-12)
+    assert last.coef()["bus~x"] == pytest.approx(-first.coef()["walk~x"], abs=1e-6)
+
+
+def test_ordered_categories_keep_their_order_and_the_first_cutoff_only_shifts():
+    labels = pd.Categorical.from_codes(simulated("ologit")["y"], ["poor", "fair", "good"], ordered=True)
+    fit = tw.fit(FORMULA, simulated("ologit").assign(y=labels), "ologit")
+    np.testing.assert_allclose(fit.coef(), fitted("ologit").coef(), rtol=1e-9)
+    assert list(fit.ape().loc["x"].index) == ["poor", "fair", "good"]
+    shifted = tw.fit(FORMULA, simulated("ologit"), "ologit", "mle", first_cutoff=-2.5)
+    np.testing.assert_allclose(shifted.coef(), fitted("ologit", "mle").coef() - [0, 0, 2.5], rtol=1e-7)
+
+
+def test_a_users_count_family_needs_only_its_likelihood():
+    own = tw.Family("own", lambda y, eta, extra: y * eta - jnp.exp(eta) - jax.lax.lgamma(y + 1), "count")
+    fit, expected = tw.fit(FORMULA, simulated("poisson"), own, "analytical"), fitted("poisson", "analytical")
+    np.testing.assert_allclose(fit.coef(), expected.coef(), rtol=1e-7)
+    np.testing.assert_allclose(fit.ape().iloc[:, :2], expected.ape().iloc[:, :2], rtol=1e-6)
+
+
+@in_float64
+def test_special_functions_and_their_derivatives_far_into_the_tails():
+    z = np.array([-700, -200, -37, -12.001, -11.999, -3, 0, 1e-9, 3, 8, 30])
+
+    def with_derivatives(function, at):
+        return jax.jit(jax.vmap(lambda x: (function(x), jax.grad(function)(x), jax.grad(jax.grad(function))(x))))(at)
+
+    value, slope, bend = with_derivatives(log_sigmoid, z)
+    np.testing.assert_allclose([value, slope], [special.log_expit(z), special.expit(-z)], rtol=1e-13)
+    np.testing.assert_allclose(bend, -special.expit(z) * special.expit(-z), rtol=1e-12)
+    value, slope, bend = with_derivatives(log_normal_cdf, z)
+    hazard = np.sqrt(2 / np.pi) / special.erfcx(-z / np.sqrt(2))
+    np.testing.assert_allclose(value, stats.norm.logcdf(z), rtol=1e-13, atol=1e-15)
+    np.testing.assert_allclose([slope, bend], [hazard, -hazard * (hazard + z)], rtol=1e-9)
+    z = np.array([1e-6, 0.3, 1, 2, 7.5, 1e3, 1e9])
+    expected = [special.gammaln(z), special.digamma(z), special.polygamma(1, z)]
+    np.testing.assert_allclose(with_derivatives(log_gamma, z), expected, rtol=1e-11, atol=1e-13)

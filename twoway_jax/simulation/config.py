@@ -1,0 +1,111 @@
+"""Run the studies, or the tables of fits, that a TOML file describes."""
+
+import hashlib
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from twoway_jax.errors import TwowayError
+from twoway_jax.results.tables import compare
+from twoway_jax.simulation import sections
+from twoway_jax.simulation.designs import Design
+from twoway_jax.simulation.fit_tables import Data, FitTable
+from twoway_jax.simulation.report import Study
+from twoway_jax.simulation.sections import Section, check_keys, file_name, inside, sections_of, value_of
+from twoway_jax.simulation.studies import Plan
+
+Location = str | os.PathLike[str]
+_STUDY_KEYS = ("name", "family", "estimators", "replications", "seed", "ape", "population")
+
+
+def plans_of(config: Section, replications: int | None = None) -> dict[str, Plan]:
+    """Each study by its name. A list of `n_periods` makes a study of each."""
+    plans = []
+    for name, section in sections_of(config, "study"):
+        with inside(f"The study {name!r}"):
+            check_keys(section, [*_STUDY_KEYS, *Design.parameters()])
+            value_of(section, "family", str)
+            given = {key: value for key, value in section.items() if key != "name"}
+            given |= {"estimators": sections.estimators_of(section)} if "estimators" in section else {}
+            given |= {} if replications is None else {"replications": replications}
+            if isinstance(lengths := given.get("n_periods"), list) and lengths:
+                plans += [(f"{name}, T = {length}", Plan.of(**given | {"n_periods": length})) for length in lengths]
+            else:
+                plans.append((name, Plan.of(**given)))
+    sections.check_distinct([name for name, _ in plans])
+    return dict(plans)
+
+
+def run_plan(name: str, plan: Plan, folder: Path, progress: bool) -> Study:
+    """The checkpoint is named by the settings too, so an edited study starts afresh."""
+    digest = hashlib.sha256(json.dumps(plan.settings).encode()).hexdigest()[:10]
+    with inside(f"The study {name!r}"):
+        return plan.run(progress, folder / "checkpoints" / f"{file_name(name)}-{digest}.npz", name)
+
+
+def _write(path: Path, text: str) -> None:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text, encoding="utf-8")
+    except OSError as error:
+        raise TwowayError(f"Cannot write {path}: {error.strerror}.") from error
+
+
+def _studies(config: Section, folder: Path, replications: int | None, progress: bool) -> Iterator[str]:
+    for name, plan in plans_of(config, replications).items():
+        found = run_plan(name, plan, folder, progress)
+        _write(folder / f"{file_name(name)}.csv", found.table().to_csv(lineterminator="\n"))
+        yield f"{name}\n{found}"
+
+
+def tables_of(config: Section) -> dict[str, FitTable]:
+    tables = {}
+    for name, section in sections_of(config, "table"):
+        with inside(f"The table {name!r}"):
+            tables[name] = FitTable.of(section)
+    return tables
+
+
+def _tables(config: Section, folder: Path, source: Any, home: Path, progress: bool) -> Iterator[str]:
+    tables = tables_of(config)
+    with inside("[data]"):
+        data = Data.of(value_of(config, "data", dict, {}), source, home)
+    for name, table in tables.items():
+        with inside(f"The table {name!r}"):
+            fits, notes = table.fits(data, progress)
+            comparison = compare(fits, ape=table.ape, long_run=table.long_run)
+        _write(folder / f"{file_name(name)}.csv", comparison.to_csv())
+        yield "\n".join([name, comparison.to_text(), *(f"Note: {note}" for note in notes)])
+
+
+def run(
+    config: Location,
+    data: Any = None,
+    out: Location | None = None,
+    replications: int | None = None,
+    progress: bool = True,
+) -> str:
+    """Run a configuration, write its results to `out` (by default results/NAME), and return them as text.
+
+    `data` and `replications` replace the file's own. Studies resume from the checkpoints in `out`.
+    """
+    path = Path(config)
+    settings, folder = sections.read_toml(path), Path("results", path.stem) if out is None else Path(out)
+    with inside(str(path)):
+        check_keys(settings, ("title", "defaults", "study", "table", "data"))
+        title = value_of(settings, "title", str, path.stem)
+        if ("study" in settings) == ("table" in settings):
+            raise TwowayError("It must hold either [[study]] sections or [[table]] sections.")
+        if "study" in settings:
+            if data is not None or "data" in settings:
+                raise TwowayError("Studies simulate their own panels, so `data` has no meaning.")
+            parts = _studies(settings, folder, replications, progress)
+        else:
+            if replications is not None:
+                raise TwowayError("`replications` has no meaning for tables of fits.")
+            parts = _tables(settings, folder, data, path.parent, progress)
+        text = "\n\n".join([title, *parts])
+    _write(folder / "report.txt", text + "\n")
+    return f"{text}\n\nThe results are in {folder}."
