@@ -4,9 +4,9 @@ import jax
 import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
+from panels import FORMULA, simulated
 
 import twoway_jax as tw
-from panels import FORMULA, simulated
 from twoway_jax.core import arrow as arrows
 from twoway_jax.core.compiled import compiled, in_float64
 from twoway_jax.estimators.fitting import read_sample, set_up

@@ -6,9 +6,9 @@ import sys
 import jax
 import numpy as np
 import pytest
+from panels import FORMULA, simulated
 
 import twoway_jax as tw
-from panels import FORMULA, simulated
 from twoway_jax.core import compiled
 
 

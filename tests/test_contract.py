@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from panels import FAMILIES, FORMULA, fitted, simulated
 from scipy import special, stats
 
 import twoway_jax as tw
-from panels import FAMILIES, FORMULA, fitted, simulated
 from twoway_jax.core.compiled import compiled, in_float64
 from twoway_jax.core.density import Density, Target
 from twoway_jax.families import as_family
@@ -27,7 +27,11 @@ def panel(family):
 
 
 def fit_of(family, method, **options):
-    return fitted(family, method, **options) if isinstance(family, str) else tw.fit(FORMULA, panel(family), family, method, **options)
+    return (
+        fitted(family, method, **options)
+        if isinstance(family, str)
+        else tw.fit(FORMULA, panel(family), family, method, **options)
+    )
 
 
 @EVERY

@@ -1,14 +1,14 @@
 """Each estimator against a dense fit, a closed form or a known truth."""
 
+import dense
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from panels import FORMULA, fitted, simulated
 from scipy import optimize, special, stats
 
-import dense
 import twoway_jax as tw
-from panels import FORMULA, fitted, simulated
 
 TERMS = ["lag_y", "x"]
 
@@ -95,14 +95,18 @@ def test_the_jackknife_removes_the_bias_of_a_variance_from_both_sides():
     assert np.mean([fit.coef()["sigma"] for fit in fits]) == pytest.approx(1, abs=0.02)
 
 
-@pytest.mark.parametrize(("family", "method"), [("logit", "penalty"), ("probit", "analytical"), ("gaussian", "penalty")])
+@pytest.mark.parametrize(
+    ("family", "method"), [("logit", "penalty"), ("probit", "analytical"), ("gaussian", "penalty")]
+)
 def test_a_weight_of_two_equals_the_unit_twice(family, method):
     data = simulated(family).assign(w=lambda d: np.where(d["id"] <= 4, 2, 1))
     twice = tw.fit(FORMULA, pd.concat([data, data.query("w == 2").assign(id=lambda d: d["id"] + 60)]), family, method)
     weighted = tw.fit(FORMULA, data, family, method, weights="w")
     np.testing.assert_allclose(weighted.tidy().iloc[:, :2], twice.tidy().iloc[:, :2], rtol=1e-6)
     np.testing.assert_allclose(weighted.se({"CRV1": "id+year"}), twice.se({"CRV1": "id+year"}), rtol=1e-6)
-    np.testing.assert_allclose(weighted.ape(population=True).iloc[:, :2], twice.ape(population=True).iloc[:, :2], rtol=1e-6)
+    np.testing.assert_allclose(
+        weighted.ape(population=True).iloc[:, :2], twice.ape(population=True).iloc[:, :2], rtol=1e-6
+    )
 
 
 def test_weights_within_a_unit_are_for_the_mle_alone():

@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-
-import twoway_jax as tw
 from panel_files import WRITERS
 from panels import FORMULA, fitted, simulated
+
+import twoway_jax as tw
 
 SEEDED = settings(max_examples=12, derandomize=True, deadline=None, database=None)
 SEEDS = st.integers(0, 2**32 - 1)
@@ -54,7 +54,9 @@ def test_an_outcomes_units_do_not_matter(exponent, level):
 @given(SEEDS, st.integers(1, 20))
 def test_added_incomplete_rows_do_not_matter(seed, count):
     rng, data = np.random.default_rng(seed), simulated()
-    added = pd.DataFrame({"id": 100 + np.arange(count), "year": rng.integers(2001, 2011, count), "y": 1, "x": 0, "lag_y": 0})
+    added = pd.DataFrame(
+        {"id": 100 + np.arange(count), "year": rng.integers(2001, 2011, count), "y": 1, "x": 0, "lag_y": 0}
+    )
     added = added.mask(np.eye(5, dtype=bool)[rng.integers(5, size=count)])
     fit = tw.fit(FORMULA, pd.concat([data, added]).sample(frac=1, random_state=rng))
     assert_same(fit, fitted())
@@ -69,7 +71,9 @@ def test_rows_are_dropped_to_a_fixed_point_and_accounted_for():
     fit = tw.fit(FORMULA, pd.concat([data, added]), method="mle")
     assert_same(fit, fitted(method="mle"))
     reasons = fit.dropped.set_index("row")["reason"]
-    expected = 2 * ["infinite period effect"] + 2 * ["infinite unit effect"] + ["alone in its unit", "alone in its period"]
+    expected = (
+        2 * ["infinite period effect"] + 2 * ["infinite unit effect"] + ["alone in its unit", "alone in its period"]
+    )
     assert reasons.loc[600:].tolist() == expected
     assert fit.nobs + len(reasons) == 606
     assert (fit.n_units, fit.n_periods) == ((data.groupby("id")["y"].nunique() == 2).sum(), 10)

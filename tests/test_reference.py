@@ -40,7 +40,9 @@ def test_alpaca(family, bandwidth, method, shared):
     options = {} if method == "mle" else {"bandwidth": bandwidth}
     fit = tw.fit(DYNAMIC if bandwidth else STATIC, shared("psid.csv"), family, method, **options)
     np.testing.assert_allclose(fit.coef()[expected.index], expected["coef"], rtol=0, atol=1e-5)
-    np.testing.assert_allclose(fit.ape(bias_rows="kept")["Estimate"][expected.index], expected["ape"], rtol=0, atol=1e-5)
+    np.testing.assert_allclose(
+        fit.ape(bias_rows="kept")["Estimate"][expected.index], expected["ape"], rtol=0, atol=1e-5
+    )
     if (family, method) == ("logit", "mle"):
         np.testing.assert_allclose(fit.se({"CRV1": "id"}), expected["se_clustered"] * np.sqrt(664 / 663), rtol=1e-5)
 

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from panels import FORMULA, fitted, simulated
 
 import twoway_jax as tw
-from panels import FORMULA, fitted, simulated
 
 
 @pytest.mark.parametrize(

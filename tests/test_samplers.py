@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+from panels import FORMULA, fitted, simulated
 from scipy import special
 
 import twoway_jax as tw
-from panels import FORMULA, fitted, simulated
 from twoway_jax.samplers import mixing
 
 TINY = pd.DataFrame(
@@ -30,16 +30,22 @@ def tiny_posterior():
     for (x1, x2), (y1, y2) in zip(x, y, strict=True):
         first, second = np.exp(beta * x1 + alpha), np.exp(beta * x2 + alpha + gamma)
         curvature, cross = first + second, 2 * (y1 - first) * (y2 - second)
-        density = np.exp(special.xlogy(y1, first) + special.xlogy(y2, second) - curvature - cross / curvature) * curvature
+        density = (
+            np.exp(special.xlogy(y1, first) + special.xlogy(y2, second) - curvature - cross / curvature) * curvature
+        )
         moments.append([(density * factor).sum(-1) for factor in (1, first, second, first * second)])
     plain, first, second, both = np.moveaxis(moments, 1, 0)
-    pairs = (first / plain).sum(0) * (second / plain).sum(0) - (first * second / plain**2).sum(0) + (both / plain).sum(0)
+    pairs = (
+        (first / plain).sum(0) * (second / plain).sum(0) - (first * second / plain**2).sum(0) + (both / plain).sum(0)
+    )
     marginal, grid = (plain.prod(0) * pairs).sum(1), beta[:, 0, 0]
     mean = marginal @ grid / marginal.sum()
     return mean, np.sqrt(marginal @ (grid - mean) ** 2 / marginal.sum())
 
 
-@pytest.mark.parametrize("sampler", [tw.MH(draws=3000), tw.NUTS(draws=800), tw.MH(blocking="paper", draws=4000)], ids=str)
+@pytest.mark.parametrize(
+    "sampler", [tw.MH(draws=3000), tw.NUTS(draws=800), tw.MH(blocking="paper", draws=4000)], ids=str
+)
 def test_a_tiny_panel_against_quadrature(sampler):
     fit = tw.fit("y ~ x | id + year", TINY, "poisson", "posterior", correction="PE", bandwidth=1, sampler=sampler)
     mean, spread = tiny_posterior()

@@ -1,0 +1,38 @@
+"""Run the notebooks, and save their outputs unless --check is given. The variable PSID names that panel's file."""
+
+import argparse
+import os
+from pathlib import Path
+
+import nbformat
+from nbclient import NotebookClient
+
+HERE = Path(__file__).resolve().parent
+
+
+def run(path: Path) -> nbformat.NotebookNode:
+    notebook = nbformat.read(path, as_version=4)
+    NotebookClient(notebook, timeout=1800, record_timing=False, resources={"metadata": {"path": HERE}}).execute()
+    for cell in notebook.cells:
+        if cell.cell_type == "code":  # progress bars go to standard error
+            cell.outputs = [output for output in cell.outputs if output.get("name") != "stderr"]
+    return notebook
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("notebooks", nargs="*", type=Path, default=sorted(HERE.glob("*.ipynb")))
+    parser.add_argument("--check", action="store_true", help="run them, but leave the files as they are")
+    arguments = parser.parse_args()
+    for path in arguments.notebooks:
+        if "psid" in path.name and not Path(os.environ.get("PSID", "")).is_file():
+            print(f"Skipping {path.name}: name the data with PSID=FILE.")
+            continue
+        print(f"Running {path.name}", flush=True)
+        notebook = run(path)
+        if not arguments.check:
+            nbformat.write(notebook, path)
+
+
+if __name__ == "__main__":
+    main()
