@@ -71,7 +71,9 @@ def test_score_test_is_nil_at_the_posterior_mean_and_near_wald_beside_it():
     for vcov in ("model", {"CRV1": "id"}, "posterior"):
         null = f"lag_y = {coef.lag_y - 1.5 * se.lag_y}"
         found = fit.score_test(null, vcov)
-        assert found.statistic == pytest.approx(fit.wald_test(null, vcov).statistic, rel=0.15)
+        # The draws' variance divides a distance, but multiplies a score.
+        rescaling = (fit.se(vcov).lag_y / se.lag_y) ** 4 if vcov == "posterior" else 1
+        assert found.statistic == pytest.approx(rescaling * fit.wald_test(null, vcov).statistic, rel=0.15)
         assert (found.df, found.prior, found.covariance) == (1, "SE+AC", fit.with_vcov(vcov).vcov_type)
         assert 0 < found["Monte Carlo error"] < 0.1
 

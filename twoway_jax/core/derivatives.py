@@ -1,13 +1,14 @@
 """Each row's derivatives, by autodiff. Rows do not interact, so one pass over the table gives all of theirs."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from twoway_jax.core.model import Model
+from twoway_jax.core.model import Columns, Model
 from twoway_jax.core.panel import Panel
 
 # Batching the directions compiles faster, but its derivative sums over a short leading axis, which runs slower.
@@ -30,6 +31,10 @@ class Information(NamedTuple):
 
 def differentiate(function: Callable[[Array], Array], eta: Array) -> RowDerivatives:
     """The value and first two derivatives of a row-wise function of the index (d, S, C)."""
+    if len(eta) == 1:
+        with_slope = partial(jax.jvp, function, tangents=(jnp.ones_like(eta),))
+        (value, slope), (_, bend) = jax.jvp(lambda at: with_slope((at,)), (eta,), (jnp.ones_like(eta),))
+        return RowDerivatives(value, slope[None], -bend[None, None])
 
     def with_score(index: Array) -> tuple[Array, Array]:
         value, pull_back = jax.vjp(function, index)
@@ -46,8 +51,25 @@ def differentiate(function: Callable[[Array], Array], eta: Array) -> RowDerivati
     return RowDerivatives(value, score, jnp.stack([along(direction) for direction in directions]))
 
 
+def _rows(model: Model, y: Array, columns: Columns, eta: Array, extras: Array) -> RowDerivatives:
+    return differentiate(lambda index: model.loglik(y, index, extras, columns), eta)
+
+
+_scalar_rows = jax.custom_jvp(_rows, nondiff_argnums=(0,))
+
+
+@_scalar_rows.defjvp
+def _forward_first(model: Model, primals: tuple, tangents: tuple) -> tuple[RowDerivatives, RowDerivatives]:
+    """With one input a row, forward mode keeps far fewer arrays than reverse mode, and a gradient only multiplies."""
+    y, columns, eta, extras = primals
+    rows, slopes = jax.jvp(lambda at: _rows(model, y, columns, at, extras), (eta,), (jnp.ones_like(eta),))
+    return rows, jax.tree.map(lambda slope: slope * tangents[2][0], slopes)
+
+
 def row_derivatives(model: Model, panel: Panel, y: Array, eta: Array, extras: Array) -> RowDerivatives:
-    return differentiate(lambda index: model.loglik(y, index, extras, panel.columns), eta)
+    """These can be differentiated again, in the index and the extra parameters."""
+    rows = _scalar_rows if model.dim == 1 and not model.n_extras else _rows
+    return rows(model, y, panel.columns, eta, extras)
 
 
 def information(

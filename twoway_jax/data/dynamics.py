@@ -6,6 +6,7 @@ chance that a shuffled column matches as well.
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -44,6 +45,22 @@ class History:
     outcome: Values
     index: PanelIndex
 
+    @cached_property
+    def longest_span(self) -> float:
+        """The most steps between two rows of one unit."""
+        index = self.index
+        assert index.times is not None
+        first, last = np.full(len(index.unit_labels), len(index.times) - 1), np.zeros(len(index.unit_labels), int)
+        placed = (index.unit >= 0) & (index.period >= 0)
+        unit, period = index.unit[placed].astype(np.intp), index.period[placed].astype(np.intp)
+        np.minimum.at(first, unit, period)
+        np.maximum.at(last, unit, period)
+        return (index.times[last] - index.times[first]).max(initial=0)
+
+    @cached_property
+    def has_repeats(self) -> bool:
+        return bool((np.diff(np.sort(_numbers(self.outcome))) == 0).any())
+
     def pairs(self, column: Values, order: int, rows: np.ndarray | None = None) -> Pairs:
         earlier = take(self.outcome, self.index.earlier(order, rows))
         column = column if rows is None else column[rows]
@@ -65,6 +82,8 @@ def recognise_lags(
         for rows in [*trials, None]:
             if not holds(pairs := history.pairs(column, order, rows)):
                 return None
+            if not len(pairs.rows) and order > history.longest_span:  # more rows would give no pairs either
+                return None
         return pairs
 
     def recognise(column: Values) -> Recognised | None:
@@ -72,11 +91,13 @@ def recognise_lags(
             pairs = survivor(column, order, _equal)
             if pairs and _surprise(pairs.column).sum() > _SURPRISE["equal"]:
                 return Recognised(order, exact=True)
-        pairs = survivor(column, 1, _single_valued)
-        if pairs and not _set_by_ids(pairs, index) and _surprise_of_repeats(pairs, index) > _SURPRISE["function"]:
-            return Recognised(1, exact=False)
+        if not numeric or history.has_repeats:
+            if not (pairs := survivor(column, 1, _single_valued)):
+                return None
+            if not _set_by_ids(pairs, index) and _surprise_of_repeats(pairs, index) > _SURPRISE["function"]:
+                return Recognised(1, exact=False)
         # A real outcome has no repeats to confirm a function, but its logs and thresholds keep its order.
-        pairs = survivor(column, 1, _monotone) if numeric and pairs else None
+        pairs = survivor(column, 1, _monotone) if numeric else None
         if pairs and not _set_by_ids(pairs, index) and _surprise(pairs.column).sum() > _SURPRISE["monotone"]:
             return Recognised(1, exact=False)
         return None

@@ -1,5 +1,7 @@
 """Negative binomial, with the mean m = exp(eta) and the variance m + dispersion * m^2."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -7,6 +9,9 @@ from jax import Array
 from twoway_jax.families.counts import exponential_mean, matching_two_moments
 from twoway_jax.families.family import Extra, Extras, Family
 from twoway_jax.families.special import log_gamma, log_sigmoid
+
+# Below this, rounding in the log gammas swamps the derivatives, and can pass for a maximum.
+_LEAST_DISPERSION = 1e-6
 
 
 def loglik(y: Array, eta: Array, extra: Extras) -> Array:
@@ -27,7 +32,7 @@ negbin = Family(
     loglik,
     "count",
     mean=exponential_mean,
-    extra={"dispersion": Extra(0.3, "positive")},
+    extra={"dispersion": Extra(0.3, (_LEAST_DISPERSION, math.inf))},
     sample=sample,
     quadrature=lambda eta, extra: matching_two_moments(jnp.exp(eta), 1 + extra["dispersion"] * jnp.exp(eta)),
 )

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from twoway_jax.families.family import Extras, Family
-from twoway_jax.families.special import log_normal_cdf
+from twoway_jax.families.special import log_normal_mass
 
 
 def loglik(y: Array, eta: Array, extra: Extras) -> Array:
@@ -13,11 +13,7 @@ def loglik(y: Array, eta: Array, extra: Extras) -> Array:
     first, last = y == 0, y == len(cuts)
     # Mirror the interval into the lower tail, where the two probabilities do not cancel.
     mirrored = last | (~first & (top + bottom > 0))
-    log_near = log_normal_cdf(jnp.where(mirrored, -bottom, top))
-    log_far = log_normal_cdf(jnp.where(mirrored, -top, bottom))
-    open_ended = first | last
-    ratio = jnp.exp(jnp.where(open_ended, -1.0, log_far - log_near))
-    return log_near + jnp.where(open_ended, 0.0, jnp.log(1 - ratio))
+    return log_normal_mass(jnp.where(mirrored, -bottom, top), jnp.where(mirrored, -top, bottom), ~(first | last))
 
 
 oprobit = Family("oprobit", loglik, "ordered")

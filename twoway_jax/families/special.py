@@ -4,15 +4,17 @@ They stand in for JAX's own, which cost two to eight times as much on a CPU or l
 """
 
 import math
+from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 _HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
-_NORMAL_TAIL = -12.0
+_NORMAL_TAIL = -36.0
 # Mills' ratio is (1 - 1/z^2 + 3/z^4 - ...) / |z|; at the switch the first term left out is below 1e-16.
-_MILLS_SERIES = np.cumprod([1.0, *(-np.arange(1.0, 28.0, 2.0))])[::-1]
+_MILLS_SERIES = np.cumprod([1.0, *(-np.arange(1.0, 14.0, 2.0))])[::-1]
 _STIRLING_SERIES = np.array([1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12])
 
 
@@ -23,21 +25,52 @@ def _polynomial(coefficients: np.ndarray, x: Array) -> Array:
     return total
 
 
+def _elementwise(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """Autodiff takes each of its derivatives once, forwards, and not anew along every path through the caller."""
+    wrapped = jax.custom_jvp(function)
+
+    def slope(z: Array) -> Array:
+        return jax.jvp(function, (z,), (jnp.ones_like(z),))[1]
+
+    wrapped.defjvp(lambda at, change: (wrapped(*at), _elementwise(slope)(*at) * change[0]))
+    return wrapped
+
+
 def log_sigmoid(z: Array) -> Array:
     """ln(1 / (1 + exp(-z))). Both branches are analytic, so the derivatives are right at zero too."""
     negative = z < 0
     return jnp.where(negative, z, 0.0) - jnp.log1p(jnp.exp(jnp.where(negative, z, -z)))
 
 
+def _log_of_tiny(x: Array) -> Array:
+    """ln x, taken relative to its own value, so that the powers of x in its higher derivatives cannot underflow."""
+    level = lax.stop_gradient(x)
+    return jnp.log(level) + jnp.log(x * (1 / level))
+
+
+@_elementwise
+def _scaled_normal_cdf(z: Array) -> Array:
+    """Φ(z) exp(_log_scale(z))."""
+    in_tail = z < _NORMAL_TAIL
+    reciprocal = -1 / jnp.where(in_tail, z, _NORMAL_TAIL)
+    mills_ratio = reciprocal * _polynomial(_MILLS_SERIES, reciprocal**2)
+    return jnp.where(in_tail, mills_ratio, 0.5 * lax.erfc(-jnp.where(in_tail, 0.0, z) * math.sqrt(0.5)))
+
+
+def _log_scale(z: Array) -> Array:
+    return jnp.where(z < _NORMAL_TAIL, 0.5 * z**2 + _HALF_LOG_TWO_PI, 0.0)
+
+
 def log_normal_cdf(z: Array) -> Array:
     """ln Φ(z)."""
-    in_tail = z < _NORMAL_TAIL
-    tail = jnp.where(in_tail, z, _NORMAL_TAIL)
-    body = jnp.where(in_tail, 0.0, z)
-    reciprocal = -1 / tail
-    mills_ratio = reciprocal * _polynomial(_MILLS_SERIES, reciprocal**2)
-    scaled_cdf = jnp.where(in_tail, mills_ratio, 0.5 * lax.erfc(-body * math.sqrt(0.5)))
-    return jnp.log(scaled_cdf) - jnp.where(in_tail, 0.5 * tail**2 + _HALF_LOG_TWO_PI, 0.0)
+    return _log_of_tiny(_scaled_normal_cdf(z)) - _log_scale(z)
+
+
+def log_normal_mass(top: Array, bottom: Array, bounded: Array) -> Array:
+    """ln(Φ(top) − Φ(bottom)), or ln Φ(top) unless `bounded`. It is precise where top + bottom <= 0."""
+    bottom = jnp.where(bounded, bottom, top)
+    below = _scaled_normal_cdf(bottom) * jnp.exp(_log_scale(top) - _log_scale(bottom))
+    return _log_of_tiny(_scaled_normal_cdf(top) - jnp.where(bounded, below, 0.0)) - _log_scale(top)
 
 
 def log_gamma(z: Array) -> Array:
