@@ -43,10 +43,14 @@ def as_markdown(table: pd.DataFrame) -> str:
         cells = []
         for (name, decimals), is_far in zip(DECIMALS.items(), far, strict=True):
             printed = row[f"{name} printed"]
-            text = f"{row[name]:.{decimals + (name == 'SD')}f}" + ("" if np.isnan(printed) else f" ({printed:.{decimals}f})")
+            text = f"{row[name]:.{decimals + (name == 'SD')}f}" + (
+                "" if np.isnan(printed) else f" ({printed:.{decimals}f})"
+            )
             cells.append(f"**{text}**" if is_far else text)
         label = f"{'APE ' * (row['quantity'] == 'ape')}`{row['term']}`" if first[place] else ""
-        lines.append([label, row["estimator"], cells[0], f"{row['Bias % ±']:.1f}", *cells[1:], str(row["Failed"] or "")])
+        lines.append(
+            [label, row["estimator"], cells[0], f"{row['Bias % ±']:.1f}", *cells[1:], str(row["Failed"] or "")]
+        )
     return "\n".join("| " + " | ".join(line) + " |" for line in lines)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from twoway_jax.core.compiled import in_float64
 from twoway_jax.errors import check_choice
+from twoway_jax.estimators.ahead import compile_ahead
 from twoway_jax.estimators.devices import DeviceChoice, Devices
 from twoway_jax.estimators.fitting import correct, fit_mle, read_sample, set_up
 from twoway_jax.estimators.options import Options, Vcov, make_recipe
@@ -79,7 +80,7 @@ def fit(
     sample = read_sample(options, data)
     parse_vcov(vcov, method, sample)
     problem = set_up(options, sample, devices=placed_on)
-    make_recipe(options, problem)  # refuse unsuitable options before the work, not after it
+    compile_ahead(make_recipe(options, problem), problem)
     problem, mle = fit_mle(options, problem)
     return Fit.of(correct(options, problem, mle, wants_progress(progress)))
 

@@ -1,5 +1,6 @@
 """The `twoway-jax` command. Results go to standard output, and all else to standard error."""
 
+import gc
 import os
 import sys
 import warnings
@@ -21,6 +22,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code."""
     if isinstance(sys.stdout, TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a label that the terminal lacks must not lose the results
+    if argv is None:  # the process is ours: spare the collector the libraries' objects, now and at the exit
+        gc.freeze()
+        gc.set_threshold(50_000)
     try:
         code = _parse_and_run(argv)
         sys.stdout.flush()

@@ -1,6 +1,9 @@
 """How the package's programs are compiled and called."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache, wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -16,6 +19,7 @@ _XLA_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_disable_hlo_passes": "cse_barrier_expander",  # which would undo `stored` before it has had its effect
 }
+_compilers: ContextVar[ThreadPoolExecutor | None] = ContextVar("compilers", default=None)
 
 
 @cache
@@ -52,8 +56,23 @@ def in_float64(function: Callable[P, R]) -> Callable[P, R]:
 
 
 @cache
-def jitted(program: Callable[..., R]) -> Callable[..., R]:
+def jitted(program: Callable[..., Any]) -> Any:
     return jax.jit(program, static_argnums=0, compiler_options=_known_options())
+
+
+@contextmanager
+def rehearsal() -> Iterator[None]:
+    """Within it, a call starts its program compiling on another thread, and returns only its results' shapes.
+
+    A later real call waits for that compilation, and reports any error in it.
+    """
+    compilers = ThreadPoolExecutor(thread_name_prefix="twoway_jax")
+    token = _compilers.set(compilers)
+    try:
+        yield
+    finally:
+        _compilers.reset(token)
+        compilers.shutdown(wait=False)
 
 
 def compiled(function: Callable[P, R]) -> Callable[P, R]:
@@ -79,7 +98,12 @@ def compiled(function: Callable[P, R]) -> Callable[P, R]:
     @wraps(function)
     def call(spec: Any, panel: Any, *arguments: Any) -> R:
         # Inside another program it is inlined: only an outermost one may carry options.
-        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((panel, arguments)))
-        return (program if traced else jitted(program))(spec, panel, *arguments)
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((panel, arguments))):
+            return program(spec, panel, *arguments)
+        if (compilers := _compilers.get()) is None:
+            return jitted(program)(spec, panel, *arguments)
+        traced = jitted(program).trace(spec, panel, *arguments)
+        compilers.submit(in_float64(traced.lower().compile))
+        return traced.out_info
 
     return call  # type: ignore[return-value]

@@ -136,6 +136,12 @@ def sample(setup: ChainSetup, progress: bool = False) -> tuple[Params, Draws | N
     return chains.mean_params(run.plan, setup.panel, run.start, sums, common, n_draws), result, run.escapes
 
 
+def rehearse(setup: ChainSetup) -> None:
+    """Call the programs that `sample` spends its compilation on."""
+    run = _Run(setup, tqdm(disable=True))
+    chains.advance(run.plan, run.panel, run.start, run.progress, np.int64(0), np.int64(0))
+
+
 def replay(setup: ChainSetup, n_draws: int) -> Iterator[Params]:
     """Run the chains again, and give each kept draw of all of θ, stacked over the chains."""
     run = _Run(setup, tqdm(disable=True))
