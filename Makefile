@@ -28,6 +28,7 @@ replicate: $(VENV)/.demo
 	  configs/psid*) if [ -f "$(PSID)" ]; then $(BIN)/twoway-jax run $$config --data "$(PSID)"; \
 	                 else echo "Skipping $$config: name the data with PSID=FILE."; fi ;; \
 	  *) $(BIN)/twoway-jax run $$config ;; esac; done
+	$(BIN)/python replication/compare.py > results/beside-the-paper.md
 
 bench: $(VENV)/.files $(PEERS)/.ready
 	$(BIN)/python -m benchmarks --peers $(PEERS)/bin/python --psid "$(PSID)" $(CASES)

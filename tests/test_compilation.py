@@ -35,6 +35,12 @@ def test_a_second_fit_of_a_similar_shape_compiles_nothing(method, compilations):
     assert compilations, "the listener must see a compilation"
 
 
+def test_the_programs_compiled_ahead_are_those_that_run(compilations):
+    tw.fit(FORMULA, simulated(n_periods=11), method="posterior")
+    for name in ("newton", "penalise", "begin", "advance", "mean_params", "bias_step"):
+        assert compilations.count(f"jit({name})") == 1
+
+
 @pytest.mark.filterwarnings("ignore:The chains have not converged")
 def test_every_program_lowers_for_cuda_without_calling_the_host(monkeypatch):
     lowered, jitted = {}, compiled.jitted
@@ -50,6 +56,7 @@ def test_every_program_lowers_for_cuda_without_calling_the_host(monkeypatch):
         return call
 
     monkeypatch.setattr(compiled, "jitted", lowering)
+    monkeypatch.setattr(tw.api, "compile_ahead", lambda *arguments: None)
     for method in ("penalty", "analytical", "jackknife"):
         fit = tw.fit(FORMULA, simulated(), method=method, vcov="hetero")
         fit.ape()

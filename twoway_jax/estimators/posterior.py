@@ -140,6 +140,7 @@ def rehearse(setup: ChainSetup) -> None:
     """Call the programs that `sample` spends its compilation on."""
     run = _Run(setup, tqdm(disable=True))
     chains.advance(run.plan, run.panel, run.start, run.progress, np.int64(0), np.int64(0))
+    chains.mean_params(run.plan, run.panel, run.start, setup.mode, setup.mode.common, np.float64(1))
 
 
 def replay(setup: ChainSetup, n_draws: int) -> Iterator[Params]:
