@@ -102,7 +102,7 @@ def test_too_few_replications_give_no_interval():
 
 
 def test_failed_replications_are_counted():
-    sim = simulate("logit", 60, 10, True, z_coef=6)
+    sim = simulate("logit", 60, 10, True, z_coef=10)
     with pytest.warns(tw.TwowayWarning, match="bootstrap replications failed"):
         fit = tw.fit(sim.formula, sim.data, method="mle").bootstrap(50)
     assert f"{fit.failures['no MLE']} of the 50" in fit.notes[-1]

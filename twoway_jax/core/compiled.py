@@ -75,23 +75,24 @@ def rehearsal() -> Iterator[None]:
         compilers.shutdown(wait=False)
 
 
-def compiled(function: Callable[P, R]) -> Callable[P, R]:
+def compiled(function: Callable[..., R]) -> Callable[..., R]:
     """Compile `function(spec, panel, *arrays)`, whose first argument is hashable and fixed in the program.
 
     Given a stack of panels, with one more leading axis on every array but the scalars, the program maps over them.
     So a study or a bootstrap runs the very code that a single fit does.
     """
-    plain: Callable[..., R] = function
 
     @wraps(function)
     def program(spec: Any, panel: Any, *arguments: Any) -> R:
         if panel.y.ndim == 2:
-            return plain(spec, panel, *arguments)
+            return function(spec, panel, *arguments)
         leaves, structure = jax.tree.flatten((panel, *arguments))
         stacked = {place: leaf for place, leaf in enumerate(leaves) if jnp.ndim(leaf)}
 
         def one(own: dict[int, Any]) -> R:
-            return plain(spec, *structure.unflatten([own.get(place, leaf) for place, leaf in enumerate(leaves)]))
+            return function(
+                spec, *jax.tree.unflatten(structure, [own.get(place, leaf) for place, leaf in enumerate(leaves)])
+            )
 
         return jax.lax.map(one, stacked)
 
@@ -106,4 +107,4 @@ def compiled(function: Callable[P, R]) -> Callable[P, R]:
         compilers.submit(in_float64(traced.lower().compile))
         return traced.out_info
 
-    return call  # type: ignore[return-value]
+    return call

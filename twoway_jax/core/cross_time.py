@@ -1,5 +1,7 @@
 """Sums over pairs of a unit's rows that lie up to L periods apart."""
 
+from functools import reduce
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -18,7 +20,7 @@ def pair_weights(panel: Panel, bandwidth: int) -> tuple[Array, ...]:
     if not gaps:
         return ()
     at_distance = jnp.stack(gaps) == jnp.arange(1, bandwidth + 1)[:, None, None, None]  # (τ, j, S, C)
-    n_pairs = layout.sum(UNIT, sum(jnp.unstack(at_distance.astype(float), axis=1)))
+    n_pairs = layout.sum(UNIT, reduce(jnp.add, jnp.unstack(at_distance.astype(float), axis=1)))
     weight = layout.spread(UNIT, layout.sum(UNIT, panel.kept.astype(float)) / jnp.maximum(n_pairs, 1.0))
     return jnp.unstack(sum(jnp.unstack(at_distance * weight[:, None])))
 

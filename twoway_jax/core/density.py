@@ -92,6 +92,7 @@ class Density:
         """The part that depends on the common parameters alone; minus infinity outside their constraints."""
         term = jnp.where(self.target.model.admits(common), 0.0, -jnp.inf)
         if (spec := self.target.autoregression) is not None:
+            assert self.distance_weights is not None
             term += power_sums(spec, common) @ self.distance_weights
             term += 0.0 if self.target.as_prior else self.n_effects * jnp.log(common[spec.scale])
         return term

@@ -39,7 +39,7 @@ def add(left: Any, right: Any, scale: Array | float = 1.0) -> Any:
 
 
 def dot(left: Any, right: Any) -> Array:
-    return sum(jax.tree.leaves(jax.tree.map(lambda a, b: jnp.sum(a * b), left, right)))
+    return jax.tree.reduce(jnp.add, jax.tree.map(lambda a, b: jnp.sum(a * b), left, right))
 
 
 def choose(condition: Array, if_true: Any, if_false: Any) -> Any:

@@ -197,7 +197,7 @@ def _formulaic_coding(factor: Node, contrast: Call, levels: list[object]) -> Cod
     args = [arg.value for arg in contrast.args if isinstance(arg, Constant)]
     options = {name: node.value for name, node in contrast.options if isinstance(node, Constant)}
     try:
-        scheme = TRANSFORMS[contrast.function](*args, **options)  # type: ignore[operator]
+        scheme = TRANSFORMS[contrast.function](*args, **options)
         table = scheme.get_coding_matrix(levels, reduced_rank=True)
     except Exception as error:
         raise TwowayError(f"Cannot compute {factor.text}: {error}") from error

@@ -4,7 +4,7 @@ Nothing here raises or branches on the data, so it serves a stack of panels as i
 """
 
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -95,7 +95,8 @@ def estimate(recipe: Recipe, panel: Panel, mle: Maximum, key: np.ndarray, progre
     """Apply a recipe to a pruned panel and its MLE. `failure` tells of the first step that went wrong."""
     target, model = recipe.target, recipe.target.model
     params, all_common = mle.params, np.ones(mle.params.common.shape, bool)
-    checks, details = {Failure.MLE: is_sound(model, mle)}, {}
+    checks: dict[Failure, Any] = {Failure.MLE: is_sound(model, mle)}
+    details: dict[str, Any] = {}
 
     if recipe.method in ("penalty", "posterior"):
         params, checks[Failure.PENALTY], _ = penalised_mode(target, panel, mle)
@@ -119,7 +120,7 @@ def estimate(recipe: Recipe, panel: Panel, mle: Maximum, key: np.ndarray, progre
         details["halves"], checks[Failure.HALF] = tuple(halves), np.all(sound, axis=0)
         details["failed_half"] = next((fit[1] for fit, ok in zip(fits, sound, strict=True) if not ok.all()), None)
         commons = [np.asarray(half.params.common) for half in halves]
-        params = params._replace(common=jackknife.combine(np.asarray(params.common), halves, commons))
+        params = params._replace(common=jackknife.combine(np.asarray(params.common), halves, commons))  # type: ignore[arg-type]
 
     if recipe.method == "mle":
         fitted = mle
@@ -130,4 +131,4 @@ def estimate(recipe: Recipe, panel: Panel, mle: Maximum, key: np.ndarray, progre
         fitted = factor_at(target, panel, params)
     checks[Failure.CURVATURE] = np.asarray(fitted.arrow.smallest_eigenvalue) > 0
     failure = np.select([~np.asarray(passed) for passed in checks.values()], list(checks), Failure.NONE)
-    return Estimate(params, fitted.loglik, fitted, failure, **details)  # type: ignore[arg-type]
+    return Estimate(params, fitted.loglik, fitted, failure, **details)

@@ -55,7 +55,7 @@ def _members(spec: Splitting, panel: Panel, mle: Params, key: Array) -> Array:
 def half_panel(model: Model, panel: Panel, member: np.ndarray, common: Array) -> tuple[Panel, Params]:
     """The given rows as a panel of their own, pruned anew, and a starting point."""
     present = member & (np.asarray(panel.status) != Status.EMPTY)
-    return prune(model, replace(panel, status=np.where(present, Status.KEPT, Status.EMPTY).astype(np.int8)), common)
+    return prune(model, replace(panel, status=np.where(present, Status.KEPT, Status.EMPTY).astype(np.int8)), common)  # type: ignore[arg-type]
 
 
 def fit_halves(spec: Splitting, panel: Panel, mle: Params, key: np.ndarray) -> list[tuple[Half, Maximum]]:
@@ -66,7 +66,7 @@ def fit_halves(spec: Splitting, panel: Panel, mle: Params, key: np.ndarray) -> l
     for number, member in enumerate(members):
         found = maximise(spec.model, *half_panel(spec.model, panel, member, mle.common))
         share = 0.5 if number < n_period_halves else 0.5 / spec.n_unit_splits
-        fits.append((Half(member, found.params, share), found._replace(arrow=found.arrow._replace(curvature=None))))
+        fits.append((Half(member, found.params, share), found._replace(arrow=found.arrow._replace(curvature=None))))  # type: ignore[arg-type]
     return fits
 
 

@@ -80,7 +80,7 @@ def newton(model: Model, panel: Panel, start: Params, movable: Array, added: Arr
             first_diagonal=jnp.where(first, trial.first_diagonal, best.first_diagonal),
         )
         # The factor is large, and a search ends on a rejected point only when it has failed: keep the latest.
-        best = choose(accepted, trial._replace(arrow=None), best._replace(arrow=None))._replace(arrow=trial.arrow)
+        best = choose(accepted, trial._replace(arrow=None), best._replace(arrow=None))._replace(arrow=trial.arrow)  # type: ignore[arg-type]
         length = jnp.where(accepted, 1.0, 0.4 * search.length)
         return _Search(best, choose(accepted, direction, search.direction), length, search.n_trials + 1)
 

@@ -141,5 +141,5 @@ def lay_out(
     columns = {name: placement.table(values) for name, values in sample.columns.items()}
     # Nearly every kernel reads y, so where it is a small code it is stored as one.
     y = placement.table(sample.y) if sample.categories is None else sample.y.astype(np.int8)[placement.source]
-    panel = Panel(layout, y, x, status, unit_weight, row_weight, offset, columns, {}, {}, None)
+    panel = Panel(layout, y, x, status, unit_weight, row_weight, offset, columns, {}, {}, None)  # type: ignore[arg-type]
     return placement, jax.tree.map(lambda values: devices.put(values, by_unit=values is not times), panel)

@@ -111,7 +111,7 @@ def parameter_draws(fitted: Fitted) -> Iterator[Params]:
         replayed = map(jax.device_get, posterior.replay(setup, n_draws))
         unshifted = ((params.common + (0.0 if shift is None else shift.common), params.effects) for params in replayed)
     for common, own in unshifted:
-        yield Params(common, own if shift is None else jax.tree.map(np.add, own, shift.effects))
+        yield Params(common, own if shift is None else jax.tree.map(np.add, own, shift.effects))  # type: ignore[arg-type]
 
 
 def average_draws(fitted: Fitted, requests: list[Request]) -> np.ndarray:

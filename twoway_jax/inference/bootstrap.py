@@ -102,7 +102,7 @@ class Resampler:
             draw_keys, fit_keys = (np.stack([key_from(*own, depth, use) for own in streams]) for use in range(2))
             y, x = redraw(self.spec, panel, world, self.lags, draw_keys)
             panel = replace(panel, y=y, x=x)
-            truth = [plain_average(one.spec, panel, world, one.data, one.member) for one in self.requests]  # type: ignore[arg-type]
+            truth = [plain_average(one.spec, panel, world, one.data, one.member) for one in self.requests]
             panel, mle = fit_anew(self.spec.model, panel, world.common)
             found = estimate(self.recipe, panel, mle, fit_keys)
             averager = Averager(self.recipe, panel, mle.params, found)

@@ -84,7 +84,7 @@ def partial_effects(problem: Problem) -> Iterator[Request]:
             yield Request((change.label,), spec, movement)
             continue
         for code, category in enumerate(sample.categories or ()):
-            yield Request((change.label, category), spec, movement._replace(category=np.int32(code)))
+            yield Request((change.label, category), spec, movement._replace(category=np.int32(code)))  # type: ignore[arg-type]
 
 
 def of_function(fitted: Fitted, function: Callable[[Row], Any], label: str) -> Request:

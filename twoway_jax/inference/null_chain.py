@@ -114,6 +114,6 @@ def score_steps(null: Null) -> np.ndarray:
         warnings.warn(message, TwowayWarning, stacklevel=5)
     add_on = 0.0
     if target.correction == "SE+AC":
-        moved, _ = bias_step(target, panel, mode, np.ones(len(held), bool))  # type: ignore[arg-type]
+        moved, _ = bias_step(target, panel, mode, np.ones(len(held), bool))
         add_on = (np.asarray(moved.common) - np.asarray(mode.common))[held]
     return np.stack(steps, 1) + add_on

@@ -51,7 +51,7 @@ def _choice_sets(problem: Problem, rows: Rows) -> tuple[np.ndarray, dict[str, np
     """(d + 1, m) the categories that each row's effects leave possible; and the rows that have none, by reason."""
     sample, unknown = problem.sample, {}
     by_side = {side: open_categories(problem, side) for side in sample.sides}
-    is_open = np.all([own[:, _codes(rows, side)] for side, own in by_side.items()], axis=0)
+    is_open = np.logical_and.reduce([own[:, _codes(rows, side)] for side, own in by_side.items()])
     for side, own in by_side.items():
         unknown[f"an unseen {side}"] = _codes(rows, side) < 0
         unknown[f"a {side} whose effect was not estimated"] = ~own[:, _codes(rows, side)].any(0)
@@ -97,7 +97,7 @@ def _response(fitted: Fitted, rows: Rows, eta: np.ndarray, is_open: np.ndarray) 
     def means(index: np.ndarray) -> np.ndarray:
         extras = model.split(np.asarray(fitted.estimate.params.common))[1]  # type: ignore[arg-type]
         columns = {name: table(values) for name, values in rows.columns.items()}
-        return np.asarray(_means(model, problem.panel, table(index), extras, columns, categories))[:, :size]  # type: ignore[arg-type]
+        return np.asarray(_means(model, problem.panel, table(index), extras, columns, categories))[:, :size]
 
     direction = is_open[1:].astype(float) - is_open[0]
     if model.outcome.vector_index:

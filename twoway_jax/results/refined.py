@@ -84,7 +84,7 @@ def _checked(errors: Errors) -> Errors:
 def _moved(fitted: Fitted, bias: np.ndarray) -> Fitted:
     """The fit at the refined common parameters, with the effects that fit best beside them."""
     problem, params = fitted.problem, fitted.estimate.params
-    params = params._replace(common=np.asarray(params.common) - bias)  # type: ignore[arg-type]
+    params = params._replace(common=np.asarray(params.common) - bias)
     refitted = maximise(problem.model, problem.panel, params, movable=False)
     if not refitted.converged:
         values = listing(f"{name} = {value:.3g}" for name, value in zip(problem.names, params.common, strict=True))

@@ -55,7 +55,7 @@ def pack_estimates(fitted: Fitted) -> Record:
         sizes[UNIT] = int(copies.sum())
 
     def effects(values: dict[str, Any] | None) -> Record | None:
-        return values and {side: np.asarray(values[side])[..., :size] for side, size in sizes.items()}  # type: ignore[return-value]
+        return values and {side: np.asarray(values[side])[..., :size] for side, size in sizes.items()}
 
     def params(values: Params | None) -> Record | None:
         return None if values is None else {"common": np.asarray(values.common), "effects": effects(values.effects)}

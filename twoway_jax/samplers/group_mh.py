@@ -46,7 +46,7 @@ class _Luck(NamedTuple):
 def _draw_luck(key: Array, params: Params, sides: tuple[str, ...]) -> dict[str, _Luck]:
     """All of a sweep's random numbers, in two calls: one for the longer side, which may be sharded, and the rest."""
 
-    def pairs(stream: int, shape: tuple[int, int]) -> tuple[Array, Array]:
+    def pairs(stream: int, shape: tuple[int, ...]) -> tuple[Array, Array]:
         # This generator compiles five times faster than the default, and unlike Philox it can be sharded.
         own_key = jax.random.wrap_key_data(jnp.append(key, jnp.full(2, stream, key.dtype)), impl="threefry4x32")
         uniform = stored(jax.random.uniform(own_key, (3, *shape), minval=2.0**-53))
