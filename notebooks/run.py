@@ -2,17 +2,22 @@
 
 import argparse
 import os
+import tempfile
 from pathlib import Path
 
 import nbformat
 from nbclient import NotebookClient
+from traitlets.config import Config
 
 HERE = Path(__file__).resolve().parent
 
 
 def run(path: Path) -> nbformat.NotebookNode:
     notebook = nbformat.read(path, as_version=4)
-    NotebookClient(notebook, timeout=1800, record_timing=False, resources={"metadata": {"path": HERE}}).execute()
+    with tempfile.TemporaryDirectory() as folder:
+        # Socket files, where there are any: a kernel's ports can be taken between their choice and their use.
+        config = Config({"KernelManager": {"transport": "ipc", "ip": f"{folder}/kernel"}} if os.name == "posix" else {})
+        NotebookClient(notebook, timeout=1800, record_timing=False, config=config).execute(cwd=HERE)
     for cell in notebook.cells:
         if cell.cell_type == "code":  # progress bars go to standard error
             cell.outputs = [output for output in cell.outputs if output.get("name") != "stderr"]

@@ -145,8 +145,7 @@ def test_other_averages_are_refined_by_the_same_replications():
     assert fit.ape(by="group").loc["x"]["Estimate"].mean() == pytest.approx(fit.ape().loc["x", "Estimate"])
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("staggered", [False, True])
+@pytest.mark.parametrize("staggered", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_lags_are_rebuilt_across_gaps_and_in_interactions(staggered):
     data = simulated("poisson", 150, 12)
     data = data.assign(year=data.year + 12 * (data.id % 8) * staggered).sample(frac=0.8, random_state=0)

@@ -102,3 +102,11 @@ def test_r_hat_and_effective_sizes_equal_arvizs(correlation):
     for method, options in (("bulk", {}), ("mean", {}), ("tail", {"prob": (0.05, 0.95)})):
         expected = float(arviz.ess(series, method=method, **options))
         assert mixing.effective_size(draws, method).item() == pytest.approx(expected, rel=1e-6)
+
+
+def test_the_periods_move_freely_when_there_are_as_many_as_units():
+    """Noise in the surrogate's learnt slope would make the joint test refuse nearly every move on this panel."""
+    sim = tw.simulate("mlogit", 45, 45, replication=15)
+    checks = tw.fit(sim.formula, sim.data, "mlogit", "posterior", seed=15).diagnostics().iloc[0]
+    assert checks["Acceptance, periods jointly"] > 0.8
+    assert checks["Acceptance, periods"] < 0.96, "and not because its steps have shrunk"

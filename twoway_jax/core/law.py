@@ -56,9 +56,9 @@ def total_probability(model: Model, eta: Array, extras: Array, columns: Columns)
 
 
 def draw(model: Model, key: Array, eta: Array, extras: Array, columns: Columns) -> Array:
-    """One outcome for each row, (S, C): from the family's sampler, or by inverting a discrete law."""
+    """One outcome for each row, (S, C): from the family's sampler, or by inverting a discrete law. The key is raw."""
     if model.family.sample is not None:
-        keys = jax.random.split(key, eta.shape[1:])
+        keys = jax.random.split(jax.random.wrap_key_data(key), eta.shape[1:])  # typed, so that a row has one
         return model.lift(model.family.sample, eta, extras, columns, keys).astype(float)
     threshold = jax.random.uniform(key, eta.shape[1:])
 

@@ -27,7 +27,7 @@ def has_bandwidth(fit: "Fit") -> bool:
 
 def estimator_name(fit: "Fit") -> str:
     """Such as "penalty (SE+AC, L=1)"."""
-    details = [fit.correction, f"L={fit.bandwidth}" if fit.bandwidth else None, fit.refinement]
+    details = [fit.correction, f"L={fit.bandwidth}" if fit.bandwidth else None, fit.refinement and "bootstrapped"]
     if not fit.converged:
         details.append("not converged")
     name = "MLE" if fit.method == "mle" else fit.method

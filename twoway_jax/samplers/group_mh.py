@@ -154,7 +154,10 @@ class GroupMH:
 
         # Summed over a long side, the prior's gradient in the posterior's bulk is far from that at the mode.
         prior_gradient = point.short_gradient - panel.group_sum(sides[-1], point.rows.observed.score)
-        surprise = prior_gradient - sum(anchor.prior_gradients[side][sides[-1]] for side in sides) - state.slope_shift
+        surprise = prior_gradient - sum(anchor.prior_gradients[side][sides[-1]] for side in sides)
+        # For N groups of T rows, that gap is √N / T times the draws' own noise, so it is shrunk accordingly.
+        n_long = panel.layout.size(sides[0])
+        surprise = surprise / (1 + (panel.y.size / n_long) ** 2 / n_long) - state.slope_shift
         slope_shift = state.slope_shift + 0.3 * rate * jnp.where(jnp.isfinite(surprise), surprise, 0.0)
         state, rows = state._replace(params=point.params, slope_shift=slope_shift), point.rows
 
@@ -164,6 +167,8 @@ class GroupMH:
             state, active = state._replace(params=params), panel.free[side].any(0)
             stats[f"accept_{side}s"] = jnp.sum(chances[side] * active) / active.sum()
             stats[f"accept_{side}s_jointly"] = whole_chance
+            # A joint test that keeps refusing would freeze the side, so it shortens the steps too.
+            chances[side] *= whole_chance
         log_steps = {
             name: jnp.minimum(state.log_steps[name] + rate * (chance - _TARGET_ACCEPTANCE), 0.0)
             for name, chance in chances.items()
