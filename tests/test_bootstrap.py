@@ -101,6 +101,13 @@ def test_too_few_replications_give_no_interval():
         assert refined().confint(0.99).isna().all(axis=None)
 
 
+def test_the_refined_long_run_lines_still_differ_by_those_always_at_one():
+    data = simulated()
+    always = (data.groupby("id")["y"].min() == 1).mean()
+    whole, movers = tw.fit(FORMULA, data, method="mle").bootstrap(50).long_run()["Estimate"]
+    assert always > 0 and whole - movers == pytest.approx(always)
+
+
 def test_failed_replications_are_counted():
     sim = simulate("logit", 60, 10, True, z_coef=10)
     with pytest.warns(tw.TwowayWarning, match="bootstrap replications failed"):

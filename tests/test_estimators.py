@@ -109,6 +109,21 @@ def test_a_weight_of_two_equals_the_unit_twice(family, method):
     )
 
 
+def test_fractional_weights_give_sandwiches_that_do_not_depend_on_their_scale():
+    data = simulated().assign(w=lambda d: 0.3 + d["id"] / 40)
+    fit, scaled = (tw.fit(FORMULA, data, method="mle", weights=weights) for weights in ("w", "1001 * w"))
+    used = dense.used_rows(fit, data)
+    model = dense.glm(used, TERMS, sm.families.Binomial(), var_weights=used["w"])
+    scores = pd.DataFrame(model.model.score_obs(model.params.to_numpy()) @ model.cov_params()[TERMS].to_numpy())
+    for vcov, groups in (("hetero", np.arange(len(used))), ({"CRV1": "id"}, used["id"].to_numpy())):
+        sums = scores.groupby(groups).sum()
+        expected = np.sqrt((sums**2).sum() * len(sums) / (len(sums) - 1))
+        np.testing.assert_allclose([fit.se(vcov), scaled.se(vcov)], [expected, expected], rtol=1e-5)
+    assert "mean of one" in fit.notes[-1]
+    with pytest.raises(tw.TwowayError, match="sum to 1,"):
+        tw.fit(FORMULA, data, weights=np.full(600, 1 / 60))
+
+
 def test_weights_within_a_unit_are_for_the_mle_alone():
     data = simulated().assign(w=lambda d: 1 + d.index % 3)
     fit = tw.fit(FORMULA, data, method="mle", weights="w")

@@ -99,3 +99,24 @@ def test_an_autoregression_without_a_local_maximum_says_so():
     assert messages
     assert all("no local maximum" in message for message in messages)
     np.testing.assert_allclose(estimates, 1, atol=0.2)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda data: tw.fit(data, FORMULA), "formula comes first"),
+        (lambda data: tw.fit(FORMULA, data, cluster="id"), "vcov={'CRV1': 'id'}"),
+        (lambda data: tw.fit("y ~ L.y | id + year", data), r"Write lag\(y\)"),
+        (lambda data: tw.fit("y ~ L2.x | id + year", data), r"Write lag\(x, 2\)"),
+        (lambda data: tw.fit("y ~ i.group | id + year", data), r"Write C\(group\)"),
+        (lambda data: tw.fit(FORMULA, data).ape(by=["group", "id"]), "one column"),
+    ],
+)
+def test_habits_from_other_packages_get_a_hint(call, message):
+    with pytest.raises(tw.TwowayError, match=message):
+        call(simulated())
+
+
+def test_lags_over_what_looks_like_the_unit_get_a_note():
+    fit = tw.fit("y ~ lag(y) + x | year + id", simulated(n_units=110), method="mle")
+    assert any("the unit comes first" in note for note in fit.notes)

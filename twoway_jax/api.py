@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from twoway_jax.core.compiled import in_float64
-from twoway_jax.errors import check_choice
+from twoway_jax.errors import TwowayError, check_choice
 from twoway_jax.estimators.ahead import compile_ahead
 from twoway_jax.estimators.devices import DeviceChoice, Devices
 from twoway_jax.estimators.fitting import correct, fit_mle, read_sample, set_up
@@ -56,7 +56,8 @@ def fit(
         seed: for the chains, and for the jackknife's halves.
         effects: "both", "unit" or "time". By default, all that the formula names.
         offset: a column, an expression such as "log(exposure)", or an array, added to the index.
-        weights: a column, an expression or an array. A weight of 2 counts a unit twice.
+        weights: a column, an expression or an array. A weight of 2 counts a unit twice; scale survey weights to a
+            mean of one, and cluster by unit.
         expected: use the curvature and the squared score expected under the MLE, not the observed ones.
         time_step: the time between periods, or "wave" to take the observed periods as consecutive.
         base: a multinomial outcome's base category.
@@ -70,6 +71,10 @@ def fit(
     Raises:
         TwowayError: for input that cannot be fitted, and its subclass ConvergenceError for a search that failed.
     """
+    if not isinstance(formula, str) and isinstance(data, str):
+        raise TwowayError("The formula comes first, and then the data: fit('y ~ x | id + year', data).")
+    if "cluster" in unknown:
+        raise TwowayError(f"There is no option `cluster`: write vcov={{'CRV1': {unknown['cluster']!r}}}.")
     for name in unknown:
         check_choice("option", name, list(inspect.signature(fit).parameters)[:-1])
     options = Options(

@@ -102,8 +102,18 @@ def column_named(word: str, columns: Collection[str]) -> Variable:
     hidden = _HIDDEN.fullmatch(word)
     name = bytes.fromhex(hidden[1]).decode(errors="replace") if hidden else word
     if name not in columns:
-        raise TwowayError(f"The data have no column {name!r}.{suggestion(name, columns)}")
+        raise TwowayError(f"The data have no column {name!r}.{_from_stata(name) or suggestion(name, columns)}")
     return Variable(name, text=name)
+
+
+def _from_stata(name: str) -> str:
+    """The nearest column to Stata's L.x is x, which would be another model."""
+    if not (found := re.fullmatch(r"([LlDdi])(\d*)\.(\w+)", name)):
+        return ""
+    operator, order, column = found.groups()
+    lag = f"lag({column}, {order})" if order else f"lag({column})"
+    written = {"l": lag, "d": f"I({column} - {lag})", "i": f"C({column})"}[operator.lower()]
+    return "" if order and operator.lower() != "l" else f" Write {written}."
 
 
 def parse_expression(text: str, columns: Collection[str], functions: Functions) -> Node:

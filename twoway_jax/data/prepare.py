@@ -25,6 +25,8 @@ from twoway_jax.errors import TwowayError, check_choice, listing
 
 _SIDES = {"both": ("unit", "period"), "unit": ("unit",), "time": ("period",)}
 
+_SWAPPED = 10  # so many periods for each unit suggest that the two names are in the wrong order
+
 
 def prepare(
     formula: str,
@@ -79,6 +81,9 @@ def prepare(
     notes = [found.note(name, parsed.outcome.text) for name, found in recognised.items()]
     if index.calendar and (recognised or any(variable.lag for variable in whole)):
         notes += index.calendar.notes()
+        if len(index.period_labels) > _SWAPPED * len(index.unit_labels):
+            sizes = f"{len(index.unit_labels):,} units and {len(index.period_labels):,} periods"
+            notes.append(f"The lags run over {parsed.time}, with {sizes}. After the |, the unit comes first.")
 
     return Sample(
         frame=frame,

@@ -54,7 +54,7 @@ def read_sample(options: Options, data: Any) -> Sample:
     )
 
 
-def _check_weights(method: str, sample: Sample) -> None:
+def _check_weights(method: str, sample: Sample, devices: Devices) -> None:
     if sample.weights is None or method == "mle":
         return
     weights = unit_weights(sample)
@@ -62,6 +62,11 @@ def _check_weights(method: str, sample: Sample) -> None:
         raise TwowayError(
             "The weights vary within a unit. A bias correction counts a unit's rows as that many observations of "
             "its effect, so it takes only weights that repeat whole units. Use one weight a unit, or method='mle'."
+        )
+    if (total := devices.total(weights.sum())) < 2:
+        raise TwowayError(
+            f"The units' weights sum to {total:.3g}, which a bias correction takes for their number: "
+            "scale them to a mean of one."
         )
     if method == "posterior" and (np.any(weights % 1) or sample.weights.sum() > _MOST_COPIED_ROWS):
         raise TwowayError(
@@ -76,7 +81,7 @@ def set_up(
     devices.check_shares(sample)
     if options.method == "jackknife" or options.sampler.keep_effects:
         devices.one_host_only("The jackknife" if options.method == "jackknife" else "`keep_effects`")
-    _check_weights(options.method, sample)
+    _check_weights(options.method, sample, devices)
     model = bind(options.family, sample.y, len(sample.categories or ()), sample.columns, options.first_cutoff or 0.0)
     model = replace(model, support=int(devices.from_each_host(model.support).max()))
     problem = Problem.of(sample, model, dropped_terms or {}, options.method == "posterior", devices)
@@ -125,6 +130,15 @@ def correct(options: Options, problem: Problem, mle: Maximum, progress: bool) ->
     return Fitted(options, problem, recipe, mle, found, _chains_mixed(problem, found))
 
 
+def _weights_note(problem: Problem) -> str:
+    advice = "Scale survey or population weights to a mean of one, and cluster by unit."
+    if problem.has_fractional_weights:
+        return (
+            f"The model's standard errors and the correction depend on the weights' scale; sandwiches do not. {advice}"
+        )
+    return f"The weights are whole numbers, so they count independent copies, in every standard error too. {advice}"
+
+
 def cautions(fitted: Fitted) -> list[str]:
     """What a reader of the results should know about the estimator."""
     problem, recipe, notes = fitted.problem, fitted.recipe, []
@@ -135,6 +149,8 @@ def cautions(fitted: Fitted) -> list[str]:
         notes.append("The model is dynamic, but with no cross-time term its larger bias stays uncorrected.")
     if corrects and not problem.model.has_law:
         notes.append("The family gives no law for the outcome, so observed values stand in for expectations.")
+    if problem.sample.weights is not None:
+        notes.append(_weights_note(problem))
     if recipe.splitting is not None and UNIT in problem.sample.sides:
         if recipe.splitting.by_unit_length:
             notes.append("Without a time column, the jackknife halves each unit's rows in the order of the data.")

@@ -75,6 +75,11 @@ class Problem:
     def kept(self) -> np.ndarray:
         return self.status == Status.KEPT
 
+    @cached_property
+    def has_fractional_weights(self) -> bool:
+        """Such weights count no copies, so a sandwich takes them as sampling weights."""
+        return self.sample.weights is not None and bool(self.devices.total(np.any(self.sample.weights % 1)))
+
     def codes(self, side: str) -> np.ndarray:
         return self.sample.unit if side == UNIT else self.sample.period
 

@@ -133,7 +133,11 @@ def grouped(problem: Problem, by: Any, requests: Iterable[Request]) -> Iterator[
     """Repeat each request for each value of the column `by`."""
     sample = problem.sample
     problem.devices.one_host_only("`by`")
-    if not isinstance(by, str) or by not in sample.frame:
+    if not isinstance(by, str):
+        raise TwowayError(
+            f"`by` must name one column, not {by!r:.60}. For several, make a column of their combinations."
+        )
+    if by not in sample.frame:
         raise TwowayError(f"`by` must name a column, and there is no {by!r}.{suggestion(by, sample.frame.columns)}")
     averaged = problem.status <= Status.INFINITE_PERIOD
     codes, levels = pd.factorize(sample.frame[by].iloc[sample.rows].where(averaged), sort=True)

@@ -104,7 +104,9 @@ class Covariance:
         """Each term of the sandwich: the kept rows' groups, how many copies each group stands for, and a sign."""
         problem = self.fitted.problem
         sample, kept = problem.sample, problem.kept
-        weights = np.ones(kept.sum()) if sample.weights is None else sample.weights[kept]
+        weights = (
+            np.ones(kept.sum()) if sample.weights is None or problem.has_fractional_weights else sample.weights[kept]
+        )
         if self.kind == "hetero":
             return [(np.arange(len(weights)), weights, 1.0)]
         groups = []
@@ -117,7 +119,7 @@ class Covariance:
             if len(levels) < 2:
                 raise TwowayError(f"The column {name!r} has one value in the rows used: clustering needs at least two.")
             groups.append(codes)
-        # A weight counts copies of a unit, and each copy is a cluster of its own.
+        # A whole weight counts copies of a unit, and each copy is a cluster of its own.
         by_copy = [name == sample.unit_name and unit_weights(sample) is not None for name in self.clusters]
         if len(groups) == 2:
             groups.append(pd.factorize(groups[0] * (groups[1].max() + 1) + groups[1])[0])
@@ -142,8 +144,7 @@ class Covariance:
                 found.append(np.bincount(codes, rows))
         total = np.zeros((len(gradients), len(gradients)))
         for found, (_, copies, sign) in zip(sums, self._groupings, strict=True):
-            # Weights below one are no counts, and must not shrink the number of groups.
-            n_groups, by_group = problem.devices.total([copies.sum(), len(copies)]).max(), np.array(found)
+            n_groups, by_group = problem.devices.total(copies.sum()), np.array(found)
             total += sign * n_groups / (n_groups - 1) * problem.devices.total((by_group / copies) @ by_group.T)
         if len(self.clusters) == 2 and np.any(np.diagonal(total) < 0):
             raise TwowayError(

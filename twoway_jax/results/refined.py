@@ -11,7 +11,7 @@ import pandas as pd
 
 from twoway_jax.api import wants_progress
 from twoway_jax.core.compiled import in_float64
-from twoway_jax.core.quantities import PartialEffect
+from twoway_jax.core.quantities import PartialEffect, RowFunction
 from twoway_jax.errors import ConvergenceError, TwowayError, TwowayWarning, check_choice, listing
 from twoway_jax.estimators.estimate import factor_at
 from twoway_jax.estimators.fitting import Fitted
@@ -69,6 +69,13 @@ def _default_requests(problem: Problem) -> list[Request]:
         return _check_requests(problem, list(partial_effects(problem)))
     except TwowayError:
         return []
+
+
+def _with_stayers(request: Request) -> Request:
+    """Who stays changes from panel to panel, which is no bias. The movers' share has the errors of the whole mean."""
+    if not isinstance(quantity := request.spec.quantity, RowFunction):
+        return request
+    return request._replace(spec=request.spec._replace(quantity=replace(quantity, vanishes_at_limit=False)))
 
 
 def _checked(errors: Errors) -> Errors:
@@ -179,7 +186,7 @@ class RefinedFit(Fit):
         default = all(isinstance(one.spec.quantity, PartialEffect) and one.member is None for one in requests)
         errors = self._errors
         if not default or bias_rows != "all" or errors.values.shape[-1] != n_common + len(requests):
-            _check_requests(fitted.problem, requests)
+            requests = [_with_stayers(one) for one in _check_requests(fitted.problem, requests)]
             errors = _checked(bootstrap.bootstrap_errors(fitted, requests, bias_rows, *self._run, wants_progress(None)))
         return errors.columns(slice(n_common, None))
 
