@@ -173,9 +173,10 @@ def test_a_partial_effect_along_an_interaction_with_the_lag_is_refused():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES[1:])
-def test_in_every_family_the_refined_mle_is_near_the_analytical_correction(family):
-    mle, analytical = fitted(family, "mle"), fitted(family, "analytical")
-    distances = [((one.coef() - analytical.coef()) / analytical.se()).abs().max() for one in (mle.bootstrap(100), mle)]
+def test_in_every_family_the_refined_mle_is_near_a_corrected_estimate(family):
+    # An autoregression has a correction that is consistent at fixed T, where the analytical one leaves half the bias.
+    mle, corrected = fitted(family, "mle"), fitted(family, "penalty" if family == "gaussian" else "analytical")
+    distances = [((one.coef() - corrected.coef()) / corrected.se()).abs().max() for one in (mle.bootstrap(100), mle)]
     assert distances[0] < 0.6 * distances[1]
 
 
