@@ -9,7 +9,7 @@ import pytest
 from panels import FORMULA, simulated
 
 import twoway_jax as tw
-from twoway_jax.core import compiled
+from twoway_jax.core import code_space, compiled
 
 
 @pytest.fixture
@@ -68,6 +68,17 @@ def test_every_program_lowers_for_cuda_without_calling_the_host(monkeypatch):
     assert {"screen", "newton", "penalise", "bias_step", "advance", "average"} <= {name for name, _ in lowered}
     for name, module in lowered.items():
         assert not any(word in module for word in ("callback", "infeed", "outfeed", "lapack")), name
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits a process's mappings")
+def test_compiled_code_is_let_go_before_the_mappings_run_out(monkeypatch):
+    before, share = tw.fit(FORMULA, simulated()).coef(), code_space.share_in_use()
+    with monkeypatch.context() as patch:
+        patch.setattr(code_space, "_MOST_SHARE", 0.9 * share)
+        code_space.note_new_program()
+        code_space.make_room()
+    assert code_space.share_in_use() < 0.9 * share
+    assert tw.fit(FORMULA, simulated()).coef().equals(before)
 
 
 def test_import_is_light_and_changes_no_setting():

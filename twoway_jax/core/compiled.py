@@ -10,6 +10,8 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 
+from twoway_jax.core import code_space
+
 P = ParamSpec("P")
 R = TypeVar("R")
 
@@ -84,6 +86,7 @@ def compiled(function: Callable[..., R]) -> Callable[..., R]:
 
     @wraps(function)
     def program(spec: Any, panel: Any, *arguments: Any) -> R:
+        code_space.note_new_program()  # this body runs only when JAX traces it
         if panel.y.ndim == 2:
             return function(spec, panel, *arguments)
         leaves, structure = jax.tree.flatten((panel, *arguments))
@@ -101,6 +104,7 @@ def compiled(function: Callable[..., R]) -> Callable[..., R]:
         # Inside another program it is inlined: only an outermost one may carry options.
         if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((panel, arguments))):
             return program(spec, panel, *arguments)
+        code_space.make_room()
         if (compilers := _compilers.get()) is None:
             return jitted(program)(spec, panel, *arguments)
         traced = jitted(program).trace(spec, panel, *arguments)
