@@ -21,8 +21,11 @@ def logit_study():
 
 
 def assert_equals_fit(found, label, replication, fit, population=True, rtol=1e-5):
-    own = found.estimates().xs((replication, label))[REPORTED]
-    np.testing.assert_allclose(own, pd.concat([fit.tidy(), fit.ape(population=population)])[REPORTED], rtol, 1e-6)
+    own, effects = found.estimates().xs((replication, label))[REPORTED], fit.ape(population=population)
+    effects.index = [key if isinstance(key, str) else f"{key[1]}~{key[0]}" for key in effects.index]
+    expected = pd.concat({"coef": fit.tidy(), "ape": effects})[REPORTED]
+    assert len(own) == len(expected)
+    np.testing.assert_allclose(own.loc[expected.index], expected, rtol, 1e-6)
 
 
 @pytest.mark.parametrize("label", ESTIMATORS)
