@@ -49,9 +49,10 @@ def _sample_rows(sample: Sample, rows: Rows) -> np.ndarray:
 
 def _choice_sets(problem: Problem, rows: Rows) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """(d + 1, m) the categories that each row's effects leave possible; and the rows that have none, by reason."""
-    sample, unknown = problem.sample, {}
+    sample = problem.sample
+    unknown: dict[str, Any] = {}
     by_side = {side: open_categories(problem, side) for side in sample.sides}
-    is_open = np.stack([own[:, _codes(rows, side)] for side, own in by_side.items()]).min(0)
+    is_open = np.all([own[:, _codes(rows, side)] for side, own in by_side.items()], axis=0)
     for side, own in by_side.items():
         unknown[f"an unseen {side}"] = _codes(rows, side) < 0
         unknown[f"a {side} whose effect was not estimated"] = ~own[:, _codes(rows, side)].any(0)
