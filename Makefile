@@ -19,6 +19,7 @@ lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 notebooks: $(VENV)/.notebooks
 	PSID="$(abspath $(PSID))" $(BIN)/python notebooks/run.py $(NOTEBOOK_FLAGS)

@@ -36,7 +36,7 @@ def ape(stopwatch: Stopwatch, panel: str, formula: str, **options: Any) -> dict[
 
 
 def prepare(stopwatch: Stopwatch, panel: str, formula: str) -> dict[str, Any]:
-    from twoway_jax.data.prepare import prepare as prepare_panel
+    from twoway_jax.panel.prepare import prepare as prepare_panel
 
     frame = panels.with_text_ids(panels.load(panel))
     stopwatch.repeat(lambda: prepare_panel(formula, frame, outcome="binary"))

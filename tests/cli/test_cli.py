@@ -13,10 +13,10 @@ import pytest
 from shown_fits import ape_by_outcome, line_of, no_ape, overridden
 
 import twoway_jax as tw
-from twoway_jax import api, demo
-from twoway_jax.cli import arguments, cache, main
-from twoway_jax.data.prepare import prepare
-from twoway_jax.results.storage import load
+from twoway_jax import api
+from twoway_jax.api.result import load
+from twoway_jax.cli import arguments, cache, demo, main
+from twoway_jax.panel.prepare import prepare
 
 
 @pytest.fixture(autouse=True)

@@ -9,10 +9,10 @@ from panels import FAMILIES, FORMULA, fitted, simulated
 from scipy import special, stats
 
 import twoway_jax as tw
-from twoway_jax.core.compiled import compiled, in_float64
 from twoway_jax.core.density import Density, Target
 from twoway_jax.families import as_family
 from twoway_jax.families.special import log_gamma, log_normal_cdf, log_sigmoid
+from twoway_jax.runtime.compiled import compiled, in_float64
 
 CLOGLOG = tw.Family(
     name="cloglog",

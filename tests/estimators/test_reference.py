@@ -9,7 +9,7 @@ import pytest
 
 import twoway_jax as tw
 
-HERE = Path(__file__).parent
+HERE = Path(__file__).parents[1] / "fixtures"
 CASES = json.loads((HERE / "reference_values.json").read_text())
 ALPACA = pd.read_csv(HERE / "alpaca_values.csv").groupby(["family", "bandwidth", "method"])
 STATIC = "lfp ~ kids0_2 + kids3_5 + kids6_17 + log(husband_income) | id + year"

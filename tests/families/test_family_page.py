@@ -12,7 +12,7 @@ from scipy import optimize, stats
 
 @pytest.fixture(scope="module")
 def page():
-    text, names = (Path(__file__).parents[1] / "docs" / "families.md").read_text(encoding="utf-8"), {}
+    text, names = (Path(__file__).parents[2] / "docs" / "families.md").read_text(encoding="utf-8"), {}
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), names)
     return names
 

@@ -7,7 +7,7 @@ import pytest
 from panels import FAMILIES, FORMULA, fitted, simulated
 
 import twoway_jax as tw
-from twoway_jax.estimators.estimate import key_from
+from twoway_jax.estimators.steps import key_from
 from twoway_jax.inference.bootstrap import Errors, Refinement
 from twoway_jax.inference.resampling import redraw, redrawing_of
 from twoway_jax.simulation.designs import simulate

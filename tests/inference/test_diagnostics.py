@@ -6,7 +6,7 @@ from scipy.signal import lfilter
 
 import twoway_jax as tw
 from twoway_jax.inference.diagnostics import geweke
-from twoway_jax.samplers.mixing import arviz
+from twoway_jax.reporting.arviz_export import arviz
 
 
 @pytest.fixture(scope="module")

@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 from small_panel import lagged, small_panel
 
-from twoway_jax.data.prepare import prepare
 from twoway_jax.errors import TwowayError
+from twoway_jax.panel.prepare import prepare
 
 PANEL = small_panel()
 FUNCTIONS = {"cube": lambda x: x**3, "band": lambda x: pd.cut(x, [0, 30, 45, 99], labels=["young", "mid", "old"])}

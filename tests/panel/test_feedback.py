@@ -3,9 +3,9 @@ import pandas as pd
 import pytest
 from small_panel import lagged, small_panel
 
-from twoway_jax.data.feedback import TRANSFORMS
-from twoway_jax.data.prepare import prepare
 from twoway_jax.errors import TwowayError
+from twoway_jax.panel.feedback import TRANSFORMS
+from twoway_jax.panel.prepare import prepare
 
 
 def with_past(frame):

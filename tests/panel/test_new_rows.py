@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 from small_panel import lagged, small_panel
 
-from twoway_jax.data.prepare import prepare
 from twoway_jax.errors import TwowayError
+from twoway_jax.panel.prepare import prepare
 
 PANEL = small_panel()
 FULL = small_panel(keep=1).sort_values(["id", "year"], ignore_index=True)

@@ -8,11 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from small_panel import lagged, small_panel
 
-from twoway_jax.data.prepare import prepare
 from twoway_jax.errors import TwowayError
+from twoway_jax.panel.prepare import prepare
 
 PANEL = small_panel()
-SHARED = Path(__file__).parents[2] / "shared" / "data"
+SHARED = Path(__file__).parents[3] / "shared" / "data"
 STEPS = np.array([0, 1, 2, 3, 4, 6, 7, 8])  # no unit is seen at step 5
 GAPPED = PANEL.assign(year=STEPS[PANEL.year - 2001])
 

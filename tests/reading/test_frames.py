@@ -8,8 +8,9 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from twoway_jax.data.frames import as_frame, clean_column
 from twoway_jax.errors import TwowayError
+from twoway_jax.reading.files import as_frame
+from twoway_jax.reading.frames import clean_column
 
 
 @pytest.fixture

@@ -9,9 +9,9 @@ import pytest
 import rdata
 from panel_files import WRITERS, save_r
 
-from twoway_jax.data.files import read
-from twoway_jax.data.frames import clean_column
 from twoway_jax.errors import TwowayError
+from twoway_jax.reading.files import read
+from twoway_jax.reading.frames import clean_column
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 

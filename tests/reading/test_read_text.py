@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from twoway_jax.data.files import read
-from twoway_jax.data.frames import clean_column
 from twoway_jax.errors import TwowayError
+from twoway_jax.reading.files import read
+from twoway_jax.reading.frames import clean_column
 
 pytestmark = pytest.mark.filterwarnings("error")
 

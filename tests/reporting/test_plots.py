@@ -8,7 +8,7 @@ from shown_fits import AWKWARD, awkward, overridden, unconverged
 
 from twoway_jax import TwowayError
 from twoway_jax.inference.tidy import tidy
-from twoway_jax.results.plots import autocorrelation
+from twoway_jax.reporting.plots import autocorrelation
 
 
 def intervals(axes):

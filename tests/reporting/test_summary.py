@@ -4,7 +4,7 @@ from lxml import html
 from shown_fits import AWKWARD, awkward, line_of, overridden, unconverged
 
 import twoway_jax as tw
-from twoway_jax.results.formats import number_format
+from twoway_jax.reporting.formats import number_format
 
 
 def test_names_the_estimator_and_the_sample():

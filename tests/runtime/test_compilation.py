@@ -9,7 +9,7 @@ import pytest
 from panels import FORMULA, simulated
 
 import twoway_jax as tw
-from twoway_jax.core import code_space, compiled
+from twoway_jax.runtime import code_space, compiled
 
 
 @pytest.fixture
@@ -56,7 +56,7 @@ def test_every_program_lowers_for_cuda_without_calling_the_host(monkeypatch):
         return call
 
     monkeypatch.setattr(compiled, "jitted", lowering)
-    monkeypatch.setattr(tw.api, "compile_ahead", lambda *arguments: None)
+    monkeypatch.setattr(tw.api.fitting, "compile_ahead", lambda *arguments: None)
     for method in ("penalty", "analytical", "jackknife"):
         fit = tw.fit(FORMULA, simulated(), method=method, vcov="hetero")
         fit.ape()

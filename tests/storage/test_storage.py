@@ -10,11 +10,11 @@ import panels
 import pytest
 
 import twoway_jax as tw
-from twoway_jax.estimators import options
+from twoway_jax.estimators import corrections
 from twoway_jax.families import FAMILIES
-from twoway_jax.results import archive
+from twoway_jax.storage import archive
 
-FIXTURE = Path(__file__).parent / "fixtures" / "format1.twj"
+FIXTURE = Path(__file__).parents[1] / "fixtures" / "format1.twj"
 
 
 @pytest.fixture
@@ -84,8 +84,8 @@ def test_a_refined_fit_comes_back_with_its_base(path):
 def test_a_later_default_does_not_alter_an_old_fit(path, monkeypatch):
     fit = panels.fitted()
     fit.save(path)
-    monkeypatch.setattr(options, "_automatic", lambda *_: "GE-2")
-    monkeypatch.setattr(options, "default_bandwidth", lambda _: 3)
+    monkeypatch.setattr(corrections, "_automatic", lambda *_: "GE-2")
+    monkeypatch.setattr(corrections, "default_bandwidth", lambda _: 3)
     assert_same(tw.load(path), fit)
 
 

@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 import twoway_jax as tw
-from twoway_jax.results import archive
-from twoway_jax.results.stored_frames import pack_frame, unpack_frame
+from twoway_jax.storage import archive
+from twoway_jax.storage.frames import pack_frame, unpack_frame
 
 
 def reopened(frame, folder):

@@ -27,7 +27,7 @@ def unconverged():
 
 def overridden(fit, **members):
     """The fit as an instance of a subclass that has these members."""
-    return type("Overridden", (tw.Fit,), members)(fit._fitted, fit._covariance)
+    return type("Overridden", (tw.Fit,), members)(fit._covariance)
 
 
 def ape_by_outcome(self):

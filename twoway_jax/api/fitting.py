@@ -1,19 +1,20 @@
 """`fit`, which reads as the list of steps."""
 
 import inspect
-import sys
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from twoway_jax.core.compiled import in_float64
+from twoway_jax.api.result import Fit
 from twoway_jax.errors import TwowayError, check_choice
 from twoway_jax.estimators.ahead import compile_ahead
-from twoway_jax.estimators.devices import DeviceChoice, Devices
-from twoway_jax.estimators.fitting import correct, fit_mle, read_sample, set_up
-from twoway_jax.estimators.options import Options, Vcov, make_recipe
+from twoway_jax.estimators.fitting import correct, fit_mle, make_recipe, read_sample, set_up
+from twoway_jax.estimators.methods import method_of
+from twoway_jax.estimators.options import Options, Vcov
 from twoway_jax.families import Family, as_family
 from twoway_jax.inference.covariance import parse_vcov
-from twoway_jax.results.fit import Fit
+from twoway_jax.runtime.compiled import in_float64
+from twoway_jax.runtime.devices import DeviceChoice, Devices
+from twoway_jax.runtime.progress import wants_progress
 from twoway_jax.samplers.settings import Sampler, as_sampler
 
 
@@ -78,19 +79,28 @@ def fit(
     for name in unknown:
         check_choice("option", name, list(inspect.signature(fit).parameters)[:-1])
     options = Options(
-        *(formula, as_family(family), method, correction, bandwidth, vcov, as_sampler(sampler), seed, effects),
-        *(offset, weights, expected, time_step, base, first_cutoff, splits, functions),
+        formula=formula,
+        family=as_family(family),
+        method=method,
+        correction=correction,
+        bandwidth=bandwidth,
+        vcov=vcov,
+        sampler=as_sampler(sampler),
+        seed=seed,
+        effects=effects,
+        offset=offset,
+        weights=weights,
+        expected=expected,
+        time_step=time_step,
+        base=base,
+        first_cutoff=first_cutoff,
+        splits=splits,
+        functions=functions,
     )
-    placed_on = Devices.of(devices)
+    estimator, placed_on = method_of(options), Devices.of(devices)
     sample = read_sample(options, data)
-    parse_vcov(vcov, method, sample)
+    parse_vcov(vcov, estimator, sample)
     problem = set_up(options, sample, devices=placed_on)
     compile_ahead(make_recipe(options, problem), problem)
     problem, mle = fit_mle(options, problem)
     return Fit.of(correct(options, problem, mle, wants_progress(progress)))
-
-
-def wants_progress(progress: bool | None) -> bool:
-    return (
-        (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules if progress is None else progress
-    )

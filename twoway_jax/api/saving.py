@@ -1,28 +1,37 @@
 """Save a fit with its data to one file, and open it again."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
-import twoway_jax
-from twoway_jax.core.compiled import in_float64
+from twoway_jax.core.autoregression import Autoregression
+from twoway_jax.core.density import Target
 from twoway_jax.errors import TwowayError, check_choice, listing, suggestion
-from twoway_jax.estimators.fitting import Fitted, read_sample, set_up
+from twoway_jax.estimators.fitting import read_sample, set_up
+from twoway_jax.estimators.method import Fitted, Recipe, Record
+from twoway_jax.estimators.methods import METHODS
 from twoway_jax.estimators.options import Options
+from twoway_jax.estimators.stored import Mismatch, pack_point, unpack_point
 from twoway_jax.families import FAMILIES, Family, as_family
-from twoway_jax.inference.covariance import parse_vcov
-from twoway_jax.results import archive
-from twoway_jax.results.fit import Fit
-from twoway_jax.results.stored_estimates import Mismatch, Record, pack_estimates, unpack_estimates
-from twoway_jax.results.stored_frames import pack_frame, pack_value, unpack_frame, unpack_value
+from twoway_jax.inference.bootstrap import Errors, Run
+from twoway_jax.inference.covariance import Covariance, parse_vcov
+from twoway_jax.inference.refinement import Refined
+from twoway_jax.problem.problem import Problem
 from twoway_jax.samplers.settings import MH, NUTS
+from twoway_jax.solvers.newton import evaluate
+from twoway_jax.storage import archive
+from twoway_jax.storage.frames import pack_frame, pack_value, unpack_frame, unpack_value
+from twoway_jax.version import __version__
 
 Functions = Mapping[str, Callable[..., Any]]
 _SAMPLERS = {"MH": MH, "NUTS": NUTS}
+_TARGET = ("correction", "bandwidth", "expected")
 _ROW_OPTIONS = ("offset", "weights")
 _PLAIN_OPTIONS = [f.name for f in fields(Options) if f.name not in ("family", "functions", "sampler", *_ROW_OPTIONS)]
 
@@ -50,7 +59,7 @@ def _pack_options(fitted: Fitted) -> Record:
     for name in _ROW_OPTIONS:
         # The sample's own copy of an array, which the caller's later edits did not reach.
         given = getattr(options, name)
-        record[name] = given if isinstance(given, str) else getattr(design.recipe, name)
+        record[name] = given if isinstance(given, str) else getattr(design.blueprint, name)
     return record
 
 
@@ -102,8 +111,8 @@ def _chosen_columns(fitted: Fitted, columns: Iterable[str] | None) -> pd.DataFra
     for name in further:
         if name not in names:
             raise TwowayError(f"There is no column {name!r} to save.{suggestion(name, names)}")
-    clusters = parse_vcov(options.vcov, options.method, sample)[1]
-    needed = [sample.unit_name, sample.time_name, *sample.design.recipe.table, *clusters]
+    clusters = parse_vcov(options.vcov, fitted.recipe.method, sample)[1]
+    needed = [sample.unit_name, sample.time_name, *sample.design.blueprint.table, *clusters]
     frame = sample.frame.loc[:, names.isin(needed + further)]
     # A formula can name a column that it does not use, as in "x + z - z".
     try:
@@ -113,36 +122,58 @@ def _chosen_columns(fitted: Fitted, columns: Iterable[str] | None) -> pd.DataFra
     return frame
 
 
-def save(fit: Fit, path: Any, *, columns: Iterable[str] | None = None, **unknown: Any) -> None:
+def _pack_estimates(fitted: Fitted) -> Record:
+    problem, method, target = fitted.problem, fitted.recipe.method, fitted.recipe.target
+    return {
+        "recipe": {"method": method.name} | {name: getattr(target, name) for name in (*_TARGET, "autoregression")},
+        "names": problem.names,
+        "n_kept": problem.n_kept,
+        "centre": problem.centre,
+        "converged": bool(fitted.converged),
+        "mle": pack_point(problem, fitted.mle.params, fitted.mle),
+        **method.store(fitted),
+    }
+
+
+def _unpack_estimates(record: Record, options: Options, problem: Problem) -> Fitted:
+    if problem.names != record["names"]:
+        raise Mismatch(f"the parameters were {record['names']} and are now {problem.names}")
+    if problem.n_kept != record["n_kept"]:
+        raise Mismatch(f"{record['n_kept']:,} rows were used and {problem.n_kept:,} are now")
+    if not np.array_equal(problem.centre, centre := record["centre"]):  # the stored effects belong to these
+        x = problem.placement.table(problem.sample.x[problem.terms] - centre[:, None])
+        problem = replace(problem, centre=centre, panel=replace(problem.panel, x=jax.device_put(x)))
+    method, autoregression = METHODS[record["recipe"]["method"]], record["recipe"]["autoregression"]
+    target = Target(problem.model, **{name: record["recipe"][name] for name in _TARGET})
+    if autoregression:
+        lags, scale, span = autoregression
+        target = target._replace(autoregression=Autoregression(tuple(map(tuple, lags)), scale, span))
+    mle = unpack_point(problem, record["mle"], partial(evaluate, problem.model, problem.panel))
+    recipe, estimate = method.restore(record, Recipe(method, target, by_unit=bool(autoregression)), problem, options)
+    return Fitted(options, problem, recipe, mle, estimate, record["converged"])
+
+
+def save(covariance: Covariance, path: Any, *, columns: Iterable[str] | None = None, **unknown: Any) -> None:
     """Write a fit to `path`. With `columns`, keep only those that the fit needs and the named ones."""
     for name in unknown:
         check_choice("option", name, ["columns"])
-    path, refinement, refined = archive.as_path(path), None, fit
-    if getattr(fit, "refinement", None) is not None:
-        settings, arrays = refined.to_record()  # type: ignore[attr-defined]
-        refinement = {"settings": settings, "arrays": {name: np.asarray(values) for name, values in arrays.items()}}
-        fit = refined.base  # type: ignore[attr-defined]
-    fitted = fit._fitted
+    path, refinement, fitted = archive.as_path(path), None, covariance.fitted
+    fitted.problem.devices.one_host_only("`save`")
+    if isinstance(covariance, Refined):
+        refinement = {"settings": covariance.run._asdict(), "arrays": covariance.errors._asdict()}
+        fitted = covariance.base.fitted
     document = {
-        "written_by": twoway_jax.__version__,
+        "written_by": __version__,
         "options": _pack_options(fitted),
         "dropped_terms": list(fitted.problem.dropped_terms.items()),
-        "estimates": pack_estimates(fitted),
+        "estimates": _pack_estimates(fitted),
         "refinement": refinement,
         "frame": pack_frame(_chosen_columns(fitted, columns)),
     }
     archive.write(path, document)
 
 
-@in_float64
-def load(path: Any, family: str | Family | None = None, functions: Functions | None = None) -> Fit:
-    """Open a fit that `Fit.save` wrote. Nothing is estimated again, and nothing in the file is run.
-
-    Args:
-        path: the file.
-        family: the `Family` of the fit, if it was your own.
-        functions: the functions that were passed to `fit`, if any.
-    """
+def load(path: Any, family: str | Family | None, functions: Functions | None) -> Covariance:
     path = archive.as_path(path)
     document = archive.read(path)
     try:
@@ -153,14 +184,12 @@ def load(path: Any, family: str | Family | None = None, functions: Functions | N
         raise TwowayError(f"{path} is damaged ({error!r}): copy it again, or save the fit anew.") from error
     problem = set_up(options, read_sample(options, frame), dropped_terms)
     try:
-        fit = Fit.of(unpack_estimates(estimates, options, problem))
+        base = Covariance.of(_unpack_estimates(estimates, options, problem), options.vcov)
     except Mismatch as difference:
         advice = f"Open it with twoway_jax {document['written_by']}, which wrote it, or fit again"
         if functions or not document["options"]["built_in"]:
             advice = "Pass the very family and functions that it was fitted with"
         raise TwowayError(f"{path} holds a different model: {difference}. {advice}.") from None
     if refinement is None:
-        return fit
-    from twoway_jax.results.refined import RefinedFit
-
-    return RefinedFit.from_record(fit, refinement["settings"], refinement["arrays"])
+        return base
+    return Refined.from_errors(base, Run(**refinement["settings"]), Errors(**refinement["arrays"]))

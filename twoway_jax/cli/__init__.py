@@ -78,7 +78,7 @@ def _run(arguments: Namespace) -> None:
         given = {"data": arguments.data, "out": arguments.out, "replications": arguments.replications}
         print(run(arguments.config, **given, progress=True))
     else:
-        from twoway_jax.demo import demo
+        from twoway_jax.cli.demo import demo
 
         for part in demo(arguments.real):
             print(part, end="\n\n", flush=True)

@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, BooleanOptionalAction, Namespace
 from typing import Any
 
-from twoway_jax import __version__
+from twoway_jax.version import __version__
 
 Flags = dict[str, dict[str, Any]]  # the Python option's name -> the settings of its flag
 

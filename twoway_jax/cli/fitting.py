@@ -9,12 +9,13 @@ from typing import Any
 import pandas as pd
 
 from twoway_jax import api
+from twoway_jax.api.result import Fit
 from twoway_jax.cli.arguments import COVARIANCE, MODEL, READER, SAMPLER, flag_name, given
 from twoway_jax.cli.folder import check_folder, write_folder
 from twoway_jax.cli.messages import tell
-from twoway_jax.data.files import read
 from twoway_jax.errors import TwowayError, listing
-from twoway_jax.results.fit import Fit
+from twoway_jax.estimators.methods import METHODS
+from twoway_jax.reading.files import read
 from twoway_jax.samplers.settings import as_sampler
 
 
@@ -45,7 +46,7 @@ def fit_options(arguments: Namespace) -> dict[str, Any]:
             raise TwowayError("--cluster and --vcov each choose the covariance: give one of them.")
         options["vcov"] = {"CRV1": options.pop("cluster")}
     if settings := given(arguments, SAMPLER):
-        if arguments.method != "posterior":
+        if not (arguments.method in METHODS and METHODS[arguments.method].samples):
             raise TwowayError(f"Only --method posterior has a use for {listing(map(flag_name, settings))}.")
         if "draws" in settings and "max_draws" in settings:
             raise TwowayError("--draws fixes the chains' length, so --max-draws has no meaning: give one of them.")

@@ -4,10 +4,10 @@ import os
 import tempfile
 from pathlib import Path
 
+from twoway_jax.api.comparing import compare
+from twoway_jax.api.result import Fit
 from twoway_jax.errors import TwowayError, listing
-from twoway_jax.results.fit import Fit
-from twoway_jax.results.formats import frame_csv
-from twoway_jax.results.tables import compare
+from twoway_jax.reporting.formats import frame_csv
 
 RESULT_FILES = (
     *("fit.twj", "summary.txt", "table.html", "table.tex"),
@@ -68,7 +68,7 @@ def _write_files(fit: Fit, folder: Path, has_ape: bool) -> None:
     if has_ape and len(fit._default_ape):
         frames["ape"] = fit._default_ape
         plots.append("ape")
-    if fit.method == "posterior":
+    if fit._fitted.recipe.method.samples:
         frames["diagnostics"] = fit.diagnostics()
         plots.append("trace")
     for name, frame in frames.items():

@@ -13,12 +13,12 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from twoway_jax.core import blocks
-from twoway_jax.core.compiled import stored
 from twoway_jax.core.coupling import eliminated_part
 from twoway_jax.core.derivatives import Information
 from twoway_jax.core.layout import PERIOD, UNIT, Layout
 from twoway_jax.core.model import Model
 from twoway_jax.core.panel import Panel, Params
+from twoway_jax.runtime.compiled import stored
 
 # J is singular: in each connected part of a panel, a constant can move from one side's effects to the other's. A
 # ridge just above rounding error lets Cholesky pass those directions, and the tiny pivots then show which to pin.
@@ -137,9 +137,18 @@ def factor(panel: Panel, parts: Information, movable: Array, added: Array | floa
     diagonal = jnp.diagonal(columns.common)
     common_root, smallest = _invert_common(profiled, diagonal, movable)
     return Arrow(
-        *(curvature, long_block, long_inverse, long_root, long_common),
-        *(short_factor, short_free, short_common * short_free[:, None]),
-        *(diagonal, profiled, common_root, smallest),
+        curvature=curvature,
+        long_block=long_block,
+        long_inverse=long_inverse,
+        long_root=long_root,
+        long_common=long_common,
+        short_factor=short_factor,
+        short_free=short_free,
+        short_common=short_common * short_free[:, None],
+        common_diagonal=diagonal,
+        profiled=profiled,
+        common_root=common_root,
+        smallest_eigenvalue=smallest,
     )
 
 

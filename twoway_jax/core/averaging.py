@@ -5,16 +5,17 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from twoway_jax.core import arrow as arrows
 from twoway_jax.core import blocks
 from twoway_jax.core.arrow import Arrow
 from twoway_jax.core.bias import Pilot, expected_information
-from twoway_jax.core.compiled import compiled
 from twoway_jax.core.derivatives import differentiate
 from twoway_jax.core.model import Model
 from twoway_jax.core.panel import Panel, Params, dot
+from twoway_jax.runtime.compiled import compiled
 
 LIMIT = 1e30  # stands for an infinite index, but times zero is zero
 
@@ -31,6 +32,15 @@ class Quantity(Protocol):
 class Averaging(NamedTuple):
     model: Model
     quantity: Quantity
+
+
+class Request(NamedTuple):
+    """One average to take."""
+
+    label: tuple[Any, ...]
+    spec: Averaging
+    data: Any
+    member: np.ndarray | None = None  # (S, C), to average over some of the rows
 
 
 class Adjusting(NamedTuple):

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from twoway_jax.core import blocks
-from twoway_jax.core.compiled import stored
 from twoway_jax.core.layout import UNIT, Layout
+from twoway_jax.runtime.compiled import stored
 
 
 def eliminated_part(layout: Layout, links: Array) -> Array:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from twoway_jax.core.compiled import stored
+from twoway_jax.runtime.compiled import stored
 
 UNIT, PERIOD = "unit", "period"
 

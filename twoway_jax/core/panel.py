@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from twoway_jax.core.compiled import stored
 from twoway_jax.core.layout import UNIT, Layout
 from twoway_jax.core.model import Columns, Model
+from twoway_jax.runtime.compiled import stored
 
 # Up to here one fused pass over x beats a thin matrix product.
 _MOST_TERMS_TO_UNROLL = 12

@@ -5,10 +5,10 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array, lax
 
-from twoway_jax.core.compiled import compiled
 from twoway_jax.core.layout import PERIOD, UNIT
 from twoway_jax.core.model import Model
 from twoway_jax.core.panel import Panel, Params, Status
+from twoway_jax.runtime.compiled import compiled
 
 # Small enough to leave the index its precision, large enough that exp(-CLOSED) vanishes beside any probability.
 CLOSED = 80.0

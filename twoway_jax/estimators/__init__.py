@@ -1,1 +1,1 @@
-"""From a panel to an estimate. `estimate` is pure and takes stacks of panels; `fitting` adds the errors."""
+"""One method a file, each a `Method` record, and the steps that they share."""

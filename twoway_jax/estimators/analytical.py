@@ -1,33 +1,43 @@
-"""Corrections made in one step from the score's bias: Fernández-Val and Weidner's (2016), and the add-on to SE."""
+"""The correction of Fernández-Val and Weidner (2016): one step from the MLE, along the score's bias."""
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+from dataclasses import replace
 
-from twoway_jax.core import arrow as arrows
-from twoway_jax.core.bias import Pilot, expected_information
-from twoway_jax.core.compiled import compiled
-from twoway_jax.core.density import Density, Target
-from twoway_jax.core.panel import Panel, Params, add
+from twoway_jax.core.averaging import Adjusting
+from twoway_jax.core.density import Target
+from twoway_jax.estimators import delta_method
+from twoway_jax.estimators.corrections import check_expected, checked_bandwidth, correction_notes, wanted_bandwidth
+from twoway_jax.estimators.method import Averager, Estimate, Method, Recipe, Solved, Task
+from twoway_jax.estimators.mle import MLE
+from twoway_jax.estimators.options import Options
+from twoway_jax.estimators.steps import bias_step, conclude_refitted
+from twoway_jax.problem.problem import Problem
 
 
-@compiled
-def bias_step(target: Target, panel: Panel, params: Params, movable: Array) -> tuple[Params, Array]:
-    """θ + (Ē J)⁻¹ (U − the gradient of the penalty that θ was fitted under), and whether that meets the constraints.
+def _plan(method: Method, options: Options, problem: Problem) -> Recipe:
+    check_expected(options, problem)
+    return Recipe(
+        method, Target(problem.model, bandwidth=checked_bandwidth(problem, wanted_bandwidth(options, problem)))
+    )
 
-    From the MLE there is no penalty, and this is the analytical correction. From an SE fit of an exponential family,
-    only the cross-time part of U is left: the add-on. For other families the rest is what SE leaves uncorrected.
-    """
-    model = target.model
-    bias = Pilot.at(model, panel, params, target.bandwidth).score_bias()
-    if target.correction != "flat":
-        density = Density.of(target._replace(as_prior=False), panel, params)
 
-        def penalty(at: Params) -> Array:
-            rows = density.rows_at(at)
-            return jnp.stack([density.side_term(rows, side) for side in panel.layout.sides]).sum()
+def _estimate(recipe: Recipe, task: Task) -> Estimate:
+    return conclude_refitted(recipe, task, bias_step(recipe.target, task.panel, task.mle.params)[0], {})
 
-        bias = add(bias, jax.grad(penalty)(params), -1.0)
-    arrow = arrows.factor(panel, expected_information(model, panel, params), movable)
-    moved = add(params, arrows.solve(arrow, panel.layout, bias))
-    return moved, model.admits(moved.common) & jnp.isfinite(moved.common).all()
+
+def _averager(solved: Solved) -> Averager:
+    target = solved.recipe.target
+    return delta_method.averager(solved, Adjusting(target.model, target.bandwidth, analytical=True))
+
+
+ANALYTICAL = replace(
+    MLE,
+    name="analytical",
+    title="analytical correction",
+    takes=("bandwidth", "expected", "bias_rows"),
+    plan=_plan,
+    estimate=_estimate,
+    averager=_averager,
+    rehearse=lambda recipe, task: bias_step(recipe.target, task.panel, task.mle.params),
+    notes=lambda fitted: correction_notes(fitted.problem, fitted.recipe.target),
+    corrects=True,
+)

@@ -7,10 +7,10 @@ import numpy as np
 from twoway_jax.core.density import blamed_side
 from twoway_jax.core.layout import UNIT
 from twoway_jax.errors import ConvergenceError, TwowayError, listing
-from twoway_jax.estimators.estimate import Estimate, Failure, Recipe
-from twoway_jax.estimators.identification import is_sound, separating
-from twoway_jax.estimators.newton import Maximum
-from twoway_jax.estimators.problem import Problem
+from twoway_jax.estimators.method import Estimate, Failure, Recipe
+from twoway_jax.problem.problem import Problem
+from twoway_jax.solvers.identification import is_sound, separating
+from twoway_jax.solvers.newton import Maximum
 
 
 def check_rows(problem: Problem) -> None:
@@ -101,13 +101,12 @@ def check_estimate(problem: Problem, recipe: Recipe, found: Estimate) -> None:
         what = "A chain ran away from the mode" if failure == Failure.RUNAWAY else "The optimiser ran away from the MLE"
         raise ConvergenceError(
             f"{what}: the correction {correction} is unbounded or undefined for this panel."
-            f"{_culprits(problem, found.culprits)} Use correction='SE+AC' or method='analytical'."
+            f"{_culprits(problem, found.culprit)} Use correction='SE+AC' or method='analytical'."
         )
     if failure == Failure.HALF:
-        assert found.failed_half is not None
         raise ConvergenceError(
             "The jackknife fails on one half of the panel; method='analytical' needs no halves. "
-            f"In that half: {_why_no_maximum(problem, found.failed_half)}"
+            f"In that half: {_why_no_maximum(problem, found.culprit)}"
         )
     if failure != Failure.NONE:
         values = listing(
@@ -116,5 +115,5 @@ def check_estimate(problem: Problem, recipe: Recipe, found: Estimate) -> None:
         cause = "break their constraints" if failure == Failure.CONSTRAINT else "have no standard errors"
         raise ConvergenceError(
             f"The corrected parameters ({values}) {cause}: the panel is too short for so large a correction "
-            f"by method={recipe.method!r}. Try another method or correction."
+            f"by method={recipe.method.name!r}. Try another method or correction."
         )

@@ -2,40 +2,30 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from twoway_jax.core.binding import bind
-from twoway_jax.core.layout import UNIT
-from twoway_jax.data.prepare import prepare
-from twoway_jax.data.sample import Sample
 from twoway_jax.errors import TwowayError, TwowayWarning, listing
 from twoway_jax.estimators import failures
-from twoway_jax.estimators.devices import ONE_DEVICE, Devices
-from twoway_jax.estimators.estimate import Estimate, Recipe, estimate, key_from
-from twoway_jax.estimators.identification import redundant_terms
-from twoway_jax.estimators.newton import Maximum, maximise
-from twoway_jax.estimators.options import Options, default_bandwidth, make_recipe
-from twoway_jax.estimators.placement import unit_weights
-from twoway_jax.estimators.posterior import has_mixed
-from twoway_jax.estimators.problem import ABSORBED, SPANNED, Problem
+from twoway_jax.estimators.method import Estimate, Fitted, Method, Recipe, Task
+from twoway_jax.estimators.methods import method_of
+from twoway_jax.estimators.mle import MLE
+from twoway_jax.estimators.options import UNSET, Options
+from twoway_jax.estimators.steps import key_from
+from twoway_jax.panel.prepare import prepare
+from twoway_jax.panel.sample import Sample
+from twoway_jax.problem.placement import check_shares, unit_weights
+from twoway_jax.problem.problem import ABSORBED, SPANNED, Problem
+from twoway_jax.runtime.devices import ONE_DEVICE, Devices
 from twoway_jax.samplers import mixing
+from twoway_jax.samplers.running import has_mixed
+from twoway_jax.solvers.identification import redundant_terms
+from twoway_jax.solvers.newton import Maximum, maximise
 
 _MOST_COPIED_ROWS = 20_000_000
-
-
-@dataclass(frozen=True, eq=False)
-class Fitted:
-    """All that inference works from."""
-
-    options: Options
-    problem: Problem
-    recipe: Recipe
-    mle: Maximum
-    estimate: Estimate
-    converged: bool  # False only for chains that stopped short: every other failure raises
 
 
 def read_sample(options: Options, data: Any) -> Sample:
@@ -54,8 +44,8 @@ def read_sample(options: Options, data: Any) -> Sample:
     )
 
 
-def _check_weights(method: str, sample: Sample, devices: Devices) -> None:
-    if sample.weights is None or method == "mle":
+def _check_weights(method: Method, sample: Sample, devices: Devices) -> None:
+    if sample.weights is None or not method.corrects:
         return
     weights = unit_weights(sample)
     if weights is None:
@@ -68,7 +58,7 @@ def _check_weights(method: str, sample: Sample, devices: Devices) -> None:
             f"The units' weights sum to {total:.3g}, which a bias correction takes for their number: "
             "scale them to a mean of one."
         )
-    if method == "posterior" and (np.any(weights % 1) or sample.weights.sum() > _MOST_COPIED_ROWS):
+    if method.samples and (np.any(weights % 1) or sample.weights.sum() > _MOST_COPIED_ROWS):
         raise TwowayError(
             "A posterior repeats each unit as often as its weight says, so the weights must be whole numbers that "
             f"sum to at most {_MOST_COPIED_ROWS:,} over the rows. Use method='penalty', which takes any."
@@ -78,13 +68,12 @@ def _check_weights(method: str, sample: Sample, devices: Devices) -> None:
 def set_up(
     options: Options, sample: Sample, dropped_terms: Mapping[str, str] | None = None, devices: Devices = ONE_DEVICE
 ) -> Problem:
-    devices.check_shares(sample)
-    if options.method == "jackknife" or options.sampler.keep_effects:
-        devices.one_host_only("The jackknife" if options.method == "jackknife" else "`keep_effects`")
-    _check_weights(options.method, sample, devices)
+    method = method_of(options)
+    check_shares(sample, devices)
+    _check_weights(method, sample, devices)
     model = bind(options.family, sample.y, len(sample.categories or ()), sample.columns, options.first_cutoff or 0.0)
     model = replace(model, support=int(devices.from_each_host(model.support).max()))
-    problem = Problem.of(sample, model, dropped_terms or {}, options.method == "posterior", devices)
+    problem = Problem.of(sample, model, dropped_terms or {}, method.samples, devices)
     failures.check_rows(problem)
     if len(set(problem.names)) < len(problem.names):
         repeated = next(name for name in problem.names if problem.names.count(name) > 1)
@@ -123,11 +112,22 @@ def _chains_mixed(problem: Problem, found: Estimate) -> bool:
     return False
 
 
-def correct(options: Options, problem: Problem, mle: Maximum, progress: bool) -> Fitted:
+def make_recipe(options: Options, problem: Problem) -> Recipe:
+    method = method_of(options)
+    return method.plan(method, options, problem)
+
+
+def correct(options: Options, problem: Problem, mle: Maximum, progress: bool = False) -> Fitted:
     recipe = make_recipe(options, problem)
-    found = estimate(recipe, problem.panel, mle, key_from(options.seed), progress)
+    found = recipe.method.estimate(recipe, Task(problem.panel, mle, key_from(options.seed), progress))
     failures.check_estimate(problem, recipe, found)
     return Fitted(options, problem, recipe, mle, found, _chains_mixed(problem, found))
+
+
+def uncorrected(fitted: Fitted) -> Fitted:
+    """The maximum likelihood fit that a correction started from."""
+    vcov = "model" if fitted.options.vcov == "posterior" else fitted.options.vcov
+    return correct(replace(fitted.options, method=MLE.name, vcov=vcov, **UNSET), fitted.problem, fitted.mle)
 
 
 def _weights_note(problem: Problem) -> str:
@@ -141,19 +141,5 @@ def _weights_note(problem: Problem) -> str:
 
 def cautions(fitted: Fitted) -> list[str]:
     """What a reader of the results should know about the estimator."""
-    problem, recipe, notes = fitted.problem, fitted.recipe, []
-    target, corrects = recipe.target, recipe.method in ("penalty", "posterior", "analytical")
-    if recipe.method in ("penalty", "posterior") and target.correction == "flat":
-        notes.append("The flat correction leaves the coefficients and the averages uncorrected.")
-    elif corrects and default_bandwidth(problem) and not target.bandwidth and target.correction != "AR":
-        notes.append("The model is dynamic, but with no cross-time term its larger bias stays uncorrected.")
-    if corrects and not problem.model.has_law:
-        notes.append("The family gives no law for the outcome, so observed values stand in for expectations.")
-    if problem.sample.weights is not None:
-        notes.append(_weights_note(problem))
-    if recipe.splitting is not None and UNIT in problem.sample.sides:
-        if recipe.splitting.by_unit_length:
-            notes.append("Without a time column, the jackknife halves each unit's rows in the order of the data.")
-        elif problem.median_length < 0.75 * len(problem.sample.period_labels):
-            notes.append("Most units miss many periods, so halving the periods may not halve them: prefer analytical.")
-    return notes
+    notes = fitted.recipe.method.notes(fitted)
+    return notes if fitted.problem.sample.weights is None else [*notes, _weights_note(fitted.problem)]

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from twoway_jax.data.expressions import Call, Constant, Functions, Node, Variable, least_width, variables_in
-from twoway_jax.data.functions import COMPARISONS, CONTRASTS, FITTED, LOGIC, ROUNDING, SMOOTH, SPLINES
-from twoway_jax.data.variables import Values, as_factor, levels_of, plain
 from twoway_jax.errors import TwowayError, listing, suggestion
+from twoway_jax.formula.expressions import Call, Constant, Functions, Node, Variable, least_width, variables_in
+from twoway_jax.formula.functions import COMPARISONS, CONTRASTS, FITTED, LOGIC, ROUNDING, SMOOTH, SPLINES
+from twoway_jax.formula.variables import Values, as_factor, levels_of, plain
 
 Basis = dict[str, np.ndarray]  # the columns of a spline or a polynomial
 

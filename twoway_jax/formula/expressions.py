@@ -10,9 +10,9 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NoReturn
 
-from twoway_jax.data import limits
-from twoway_jax.data.functions import BASES, FITTED, SPELLINGS, arity
 from twoway_jax.errors import TwowayError, suggestion
+from twoway_jax.formula import limits
+from twoway_jax.formula.functions import BASES, FITTED, SPELLINGS, arity
 
 Functions = Mapping[str, Callable[..., Any]]
 

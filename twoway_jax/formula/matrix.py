@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from twoway_jax.data import limits
-from twoway_jax.data.evaluation import Evaluator
-from twoway_jax.data.expressions import Call, Constant, Node, variables_in
-from twoway_jax.data.formula import Term
-from twoway_jax.data.functions import CONTRASTS
-from twoway_jax.data.variables import levels_of, plain
 from twoway_jax.errors import TwowayError, listing, suggestion
+from twoway_jax.formula import limits
+from twoway_jax.formula.evaluation import Evaluator
+from twoway_jax.formula.expressions import Call, Constant, Node, variables_in
+from twoway_jax.formula.functions import CONTRASTS
+from twoway_jax.formula.parsing import Term
+from twoway_jax.formula.variables import levels_of, plain
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Piece:
 
 
 @dataclass(frozen=True)
-class Layout:
+class DesignColumns:
     columns: tuple[tuple[Piece, ...], ...]
     codings: dict[Node, Coding]
 
@@ -80,7 +80,7 @@ def piece_values(piece: Piece, value: Any) -> np.ndarray:
     return value if piece.part is None else value[piece.part]
 
 
-def lay_out(terms: Sequence[Term], values: Mapping[Node, Any]) -> Layout:
+def lay_out(terms: Sequence[Term], values: Mapping[Node, Any]) -> DesignColumns:
     """Choose the design's columns, in the formula's order, so that none repeats the intercept or an earlier term."""
     codings = {factor: _coding(factor, value) for factor, value in values.items() if isinstance(value, pd.Categorical)}
     reducible = {factor for factor, coding in codings.items() if len(coding.levels) > 1}
@@ -96,7 +96,7 @@ def lay_out(terms: Sequence[Term], values: Mapping[Node, Any]) -> Layout:
             total += math.prod(map(len, pieces))
             _check_width(total, text)
             by_term[place] += [column[::-1] for column in itertools.product(*pieces[::-1])]
-    return Layout(tuple(column for place in sorted(by_term) for column in by_term[place]), codings)
+    return DesignColumns(tuple(column for place in sorted(by_term) for column in by_term[place]), codings)
 
 
 def _check_width(count: int, term: str) -> None:

@@ -6,8 +6,9 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
-from twoway_jax.data import limits
-from twoway_jax.data.expressions import (
+from twoway_jax.errors import TwowayError
+from twoway_jax.formula import limits
+from twoway_jax.formula.expressions import (
     QUOTED,
     Functions,
     Node,
@@ -18,7 +19,6 @@ from twoway_jax.data.expressions import (
     show_backticks,
     variables_in,
 )
-from twoway_jax.errors import TwowayError
 
 Term = tuple[Node, ...]  # the factors of a product
 

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from twoway_jax.data.evaluation import Basis, Evaluator
-from twoway_jax.data.expressions import Call, Node, walk
-from twoway_jax.data.functions import FITTED, SMOOTH, SPLINES
+from twoway_jax.formula.evaluation import Basis, Evaluator
+from twoway_jax.formula.expressions import Call, Node, walk
+from twoway_jax.formula.functions import FITTED, SMOOTH, SPLINES
 
 Slope = np.ndarray | Basis | None  # None where the expression does not move
 

@@ -11,17 +11,15 @@ from typing import NamedTuple
 import numpy as np
 from tqdm import tqdm
 
-from twoway_jax.core.averaging import plain_average
+from twoway_jax.core.averaging import Request, plain_average
 from twoway_jax.core.panel import Panel, Params
-from twoway_jax.errors import TwowayError
-from twoway_jax.estimators.estimate import Failure, Recipe, estimate, key_from
-from twoway_jax.estimators.fitting import Fitted
-from twoway_jax.estimators.newton import maximise
-from twoway_jax.estimators.problem import Problem
-from twoway_jax.inference.averages import Averager, Request
+from twoway_jax.errors import TwowayError, check_count
+from twoway_jax.estimators.method import Failure, Fitted, Recipe, Solved, Task
+from twoway_jax.estimators.steps import key_from
 from twoway_jax.inference.resampling import Lags, Redrawing, redraw, redrawing_of
 from twoway_jax.inference.stacks import fit_anew, repeat, repeat_requests, stack_size
-from twoway_jax.samplers.settings import check_count
+from twoway_jax.problem.problem import Problem
+from twoway_jax.solvers.newton import maximise
 
 MOST_ITERATIONS = 3
 
@@ -35,7 +33,7 @@ def check_sizes(reps: int, iterations: int, name: str = "reps") -> None:
 
 def _obstacle(problem: Problem, recipe: Recipe) -> str | None:
     model, sample = problem.model, problem.sample
-    if recipe.method == "posterior":
+    if recipe.method.samples:
         return "each replication would need chains of its own. Refine method='penalty', which has the same correction"
     if model.family.sample is None and not model.summable:
         return (
@@ -57,6 +55,16 @@ def check_possible(problem: Problem, recipe: Recipe) -> None:
     problem.devices.one_host_only("The bootstrap")
     if reason := _obstacle(problem, recipe):
         raise TwowayError(f"This fit cannot be bootstrapped: {reason}.")
+
+
+class Run(NamedTuple):
+    reps: int
+    seed: int
+    iterations: int
+
+    def __str__(self) -> str:
+        iterated = f", {self.iterations} iterations" if self.iterations > 1 else ""
+        return f"parametric bootstrap, {self.reps} replications{iterated}"
 
 
 class Errors(NamedTuple):
@@ -91,7 +99,7 @@ class Resampler:
 
     def world(self, panel: Panel, params: Params) -> Params:
         """What is simulated from: the reported common parameters, with the effects that fit best beside them."""
-        if self.recipe.method != "penalty":
+        if not self.recipe.method.penalises:
             return params
         return maximise(self.spec.model, panel, params, movable=False).params
 
@@ -104,9 +112,9 @@ class Resampler:
             panel = replace(panel, y=y, x=x)
             truth = [plain_average(one.spec, panel, world, one.data, one.member) for one in self.requests]
             panel, mle = fit_anew(self.spec.model, panel, world.common)
-            found = estimate(self.recipe, panel, mle, fit_keys)
-            averager = Averager(self.recipe, panel, mle.params, found)
-            averages = [averager.corrected(one, self.bias_rows)[0] for one in self.requests]
+            found = self.recipe.method.estimate(self.recipe, Task(panel, mle, fit_keys))
+            averager = self.recipe.method.averager(Solved(self.recipe, panel, mle.params, found))
+            averages = [averager(one, self.bias_rows).value for one in self.requests]
             with np.errstate(invalid="ignore"):
                 error = np.column_stack([found.params.common, *averages]) - np.column_stack([world.common, *truth])
             values.append(error)
@@ -116,9 +124,8 @@ class Resampler:
         return Errors(np.stack(values, 1), np.stack(failures, 1))
 
 
-def bootstrap_errors(
-    fitted: Fitted, requests: list[Request], bias_rows: str, reps: int, seed: int, iterations: int, progress: bool
-) -> Errors:
+def bootstrap_errors(fitted: Fitted, requests: list[Request], bias_rows: str, run: Run, progress: bool) -> Errors:
+    reps, seed, iterations = run
     problem, size, parts = fitted.problem, stack_size(fitted.problem.panel, reps), []
     resampler = Resampler.of(problem, fitted.recipe, requests, bias_rows, size)
     panel, world = repeat((problem.panel, resampler.world(problem.panel, fitted.estimate.params)), size)

@@ -1,63 +1,32 @@
-"""Covariances of the estimates, and of any function of them through its gradient."""
+"""One choice of covariance, and the tables of coefficients and averages under it."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
 
-from twoway_jax.core import arrow as arrows
-from twoway_jax.core.arrow import Arrow
-from twoway_jax.core.autoregression import power_sums, unit_priors
-from twoway_jax.core.compiled import compiled
-from twoway_jax.core.density import Target
-from twoway_jax.core.layout import UNIT
-from twoway_jax.core.panel import Panel, Params
-from twoway_jax.data.sample import Sample
+from twoway_jax.core.averaging import Request
 from twoway_jax.errors import TwowayError, check_choice, suggestion
-from twoway_jax.estimators.fitting import Fitted
+from twoway_jax.estimators.fitting import cautions
+from twoway_jax.estimators.method import Fitted, Method, Recipe
 from twoway_jax.estimators.options import Vcov
-from twoway_jax.estimators.placement import unit_weights
+from twoway_jax.inference.averages import Settings, average_draws, check_settings
+from twoway_jax.inference.tidy import tidy
+from twoway_jax.panel.sample import Sample
+from twoway_jax.problem.placement import unit_weights
 
 _NAMES = {"model": "model", "iid": "model", "hetero": "hetero", "posterior": "posterior"}
 
 
-@compiled
-def influence(target: Target, panel: Panel, params: Params, arrow: Arrow, gradient: Params) -> Array:
-    """gradient' J⁻¹ times each row's unweighted score in θ, (S, C)."""
-    model, direction = target.model, arrows.solve(arrow, panel.layout, gradient)
-
-    def row_objectives(at: Params) -> Array:
-        rows = model.loglik(panel.y, panel.index(model, at), model.split(at.common)[1], panel.columns)
-        if (spec := target.autoregression) is None:
-            return rows
-        # The penalty centres each unit's score, so every row takes its share of it.
-        layout, kept = panel.layout, panel.kept.astype(float)
-        shares = {side: 1 / jnp.maximum(panel.group_sum(side, kept), 1.0) for side in layout.sides}
-        effects = panel.spread(shares) - (len(shares) - 1) / panel.weigh(kept).sum()
-        priors = unit_priors(panel, power_sums(spec, at.common)) / jnp.maximum(layout.sum(UNIT, kept), 1.0)
-        return rows + layout.spread(UNIT, priors) + effects * jnp.log(at.common[spec.scale])
-
-    return jnp.where(panel.kept, jax.jvp(row_objectives, (params,), (direction,))[1], 0.0)
-
-
-def unit_vector(params: Params, position: int) -> Params:
-    """The gradient of one common parameter."""
-    zeros = jax.tree.map(lambda values: np.zeros(values.shape), params)
-    zeros.common[..., position] = 1.0
-    return zeros
-
-
-def parse_vcov(vcov: Vcov, method: str, sample: Sample) -> tuple[str, tuple[str, ...]]:
+def parse_vcov(vcov: Vcov, method: Method, sample: Sample) -> tuple[str, tuple[str, ...]]:
     """The kind ("model", "hetero", "cluster" or "posterior"), and the columns to cluster by."""
     if not isinstance(vcov, Mapping):
         check_choice('vcov (to cluster, pass {"CRV1": "id"})', vcov, _NAMES)
-        if vcov == "posterior" and method != "posterior":
-            raise TwowayError(f"vcov='posterior' takes the covariance of draws, and method={method!r} makes none.")
+        if vcov == "posterior" and not method.samples:
+            raise TwowayError(f"vcov='posterior' takes the covariance of draws, and method={method.name!r} makes none.")
         return _NAMES[vcov], ()
     if list(vcov) != ["CRV1"] or not isinstance(text := vcov["CRV1"], str):
         raise TwowayError(f'Unknown vcov {vcov!r}: to cluster, pass {{"CRV1": "id"}} or {{"CRV1": "id+year"}}.')
@@ -68,6 +37,17 @@ def parse_vcov(vcov: Vcov, method: str, sample: Sample) -> tuple[str, tuple[str,
         if name not in sample.frame:
             raise TwowayError(f"There is no column {name!r} to cluster by.{suggestion(name, sample.frame.columns)}")
     return "cluster", names
+
+
+def settle_vcov(vcov: Vcov, recipe: Recipe, sample: Sample) -> tuple[str, tuple[str, ...]]:
+    """As `parse_vcov`, with what the estimator makes of it."""
+    kind, clusters = parse_vcov(vcov, recipe.method, sample)
+    if recipe.by_unit and kind == "hetero":
+        raise TwowayError(
+            "Under this correction a unit's scores are dependent, so vcov='hetero' would be too small. "
+            "The default, a sandwich over units, is already robust to heteroskedasticity."
+        )
+    return ("cluster", (sample.unit_name,)) if recipe.by_unit and kind == "model" else (kind, clusters)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,15 +61,7 @@ class Covariance:
     @classmethod
     def of(cls, fitted: Fitted, vcov: Vcov) -> "Covariance":
         sample = fitted.problem.sample
-        kind, clusters = parse_vcov(vcov, fitted.recipe.method, sample)
-        if fitted.recipe.target.autoregression is not None:
-            if kind == "model":
-                kind, clusters = "cluster", (sample.unit_name,)
-            elif kind == "hetero":
-                raise TwowayError(
-                    "Under the AR correction a unit's scores are dependent, so vcov='hetero' would be too small. "
-                    "The default, a sandwich over units, is already robust to heteroskedasticity."
-                )
+        kind, clusters = settle_vcov(vcov, fitted.recipe, sample)
         if clusters not in ((), (sample.unit_name,)):
             fitted.problem.devices.one_host_only("Clustering by anything but the unit")
         return cls(fitted, kind, clusters)
@@ -131,18 +103,15 @@ class Covariance:
             groupings.append((codes, copies, sign))
         return groupings
 
-    def sandwich(self, gradients: list[Params]) -> np.ndarray:
-        """The covariance of the functions of θ that have these gradients."""
-        problem, estimate = self.fitted.problem, self.fitted.estimate
+    def sandwich(self, influences: Iterable[Array]) -> np.ndarray:
+        """The covariance of the estimates that have these tables (S, C) of influences."""
+        problem = self.fitted.problem
         weights, sums = problem.sample.weights, [[] for _ in self._groupings]  # type: ignore[var-annotated]
-        for gradient in gradients:
-            table = influence(
-                self.fitted.recipe.target, problem.panel, estimate.params, estimate.fitted.arrow, gradient
-            )
+        for table in influences:
             rows = (problem.placement.rows(table) * (1.0 if weights is None else weights))[problem.kept]
             for found, (codes, _, _) in zip(sums, self._groupings, strict=True):
                 found.append(np.bincount(codes, rows))
-        total = np.zeros((len(gradients), len(gradients)))
+        total = np.zeros((len(sums[0]), len(sums[0])))
         for found, (_, copies, sign) in zip(sums, self._groupings, strict=True):
             n_groups, by_group = problem.devices.total(copies.sum()), np.array(found)
             total += sign * n_groups / (n_groups - 1) * problem.devices.total((by_group / copies) @ by_group.T)
@@ -162,4 +131,45 @@ class Covariance:
             return root @ root.T
         if estimate.draws is not None and self.kind == "posterior":
             return np.atleast_2d(np.cov(np.concatenate(estimate.draws.common).T))
-        return self.sandwich([unit_vector(estimate.params, place) for place in range(len(estimate.params.common))])
+        influence, solved = self.fitted.recipe.method.influence, self.fitted.solved
+        return self.sandwich(influence(solved, place) for place in range(len(estimate.params.common)))
+
+    @property
+    def index(self) -> pd.Index:
+        return pd.Index(self.fitted.problem.names, name="term")
+
+    def changed_to(self, vcov: Vcov) -> "Covariance":
+        return Covariance.of(replace(self.fitted, options=replace(self.fitted.options, vcov=vcov)), vcov)
+
+    def notes(self) -> list[str]:
+        return [*self.fitted.problem.sample.notes, *cautions(self.fitted)]
+
+    def table(self, level: float) -> pd.DataFrame:
+        return tidy(np.array(self.fitted.estimate.params.common), np.sqrt(np.diagonal(self.matrix)), self.index, level)
+
+    def averages(self, requests: Iterable[Request], names: list[str], settings: Settings, level: float) -> pd.DataFrame:
+        """The requests' corrected values in `tidy`'s columns, indexed by their labels."""
+        fitted = self.fitted
+        check_settings(fitted.recipe.method, settings)
+        averager, draws = fitted.recipe.method.averager(fitted.solved), None
+        if settings.posterior == "mean" or self.kind == "posterior":
+            requests = list(requests)
+            draws = average_draws(fitted, requests)
+        labels, values, variances = [], [], []
+        for place, request in enumerate(requests):
+            parts = averager(request, settings.bias_rows)
+            value = parts.value
+            if draws is not None and settings.posterior == "mean":
+                # The draws' own spread adds B once more.
+                value = draws[..., place].mean() - 2 * (parts.plain - value)
+            if draws is not None and self.kind == "posterior":
+                variance = draws[..., place].var(ddof=1)
+            else:
+                variance = parts.variance if self.kind == "model" else self.sandwich([parts.influence()])[0, 0]
+            labels.append(request.label)
+            values.append(float(value))
+            variances.append(float(variance) + (float(parts.population_variance) if settings.population else 0.0))
+        index = pd.Index([label[0] for label in labels], name=names[0])
+        if len(names) > 1:
+            index = pd.MultiIndex.from_tuples(labels, names=names)
+        return tidy(np.array(values), np.sqrt(variances), index, level)

@@ -8,10 +8,10 @@ from scipy.special import ndtr
 
 from twoway_jax.errors import TwowayError, TwowayWarning
 from twoway_jax.estimators import failures
-from twoway_jax.estimators.estimate import estimate, key_from
-from twoway_jax.estimators.fitting import Fitted
-from twoway_jax.estimators.posterior import Draws, has_mixed
+from twoway_jax.estimators.method import Fitted, Task
+from twoway_jax.estimators.steps import key_from
 from twoway_jax.samplers import mixing
+from twoway_jax.samplers.running import Draws, has_mixed
 from twoway_jax.samplers.settings import MH, NUTS, Sampler, as_sampler
 
 GEWEKE_BATCHES = 20
@@ -22,7 +22,8 @@ _MOVES_OF_COMMON = ("accept_common", "accept_blocks", "acceptance_rate")  # each
 def draws_of(fitted: Fitted, purpose: str) -> Draws:
     if fitted.estimate.draws is None:
         raise TwowayError(
-            f"`{purpose}` works on draws, and method={fitted.recipe.method!r} makes none: fit with method='posterior'."
+            f"`{purpose}` works on draws, and method={fitted.recipe.method.name!r} makes none: "
+            "fit with method='posterior'."
         )
     return fitted.estimate.draws
 
@@ -69,8 +70,10 @@ def cross_check(fitted: Fitted, sampler: str | Sampler | None) -> pd.DataFrame:
     """Both samplers' posterior means with their Monte Carlo errors; "z" is the difference in units of its own error."""
     draws, own = draws_of(fitted, "cross_check"), fitted.options.sampler
     other = (MH() if isinstance(own, NUTS) else NUTS()) if sampler is None else as_sampler(sampler)
-    recipe = fitted.recipe._replace(sampler=other)
-    found = estimate(recipe, fitted.problem.panel, fitted.mle, key_from(fitted.options.seed, _STREAM))
+    recipe = fitted.recipe._replace(settings=other)
+    found = recipe.method.estimate(
+        recipe, Task(fitted.problem.panel, fitted.mle, key_from(fitted.options.seed, _STREAM))
+    )
     failures.check_estimate(fitted.problem, recipe, found)
     assert found.draws is not None
     if not has_mixed(found.draws.common):

@@ -8,13 +8,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from twoway_jax.core.averaging import Averaging, plain_average
+from twoway_jax.core.averaging import Averaging, Request, plain_average
 from twoway_jax.core.quantities import Movement, PartialEffect, Row, RowFunction
-from twoway_jax.data.sample import Change
 from twoway_jax.errors import TwowayError
-from twoway_jax.estimators.fitting import Fitted
-from twoway_jax.estimators.problem import ABSORBED, Problem
-from twoway_jax.inference.averages import Request
+from twoway_jax.estimators.method import Fitted
+from twoway_jax.panel.changes import Change
+from twoway_jax.problem.problem import ABSORBED, Problem
 
 _LARGEST_LIMIT = 1e20
 

@@ -8,12 +8,12 @@ from scipy.linalg import solve_triangular
 from twoway_jax.core.arrow import Arrow
 from twoway_jax.core.layout import PERIOD, UNIT
 from twoway_jax.core.panel import Status
-from twoway_jax.estimators.fitting import Fitted
-from twoway_jax.estimators.problem import Problem
-from twoway_jax.inference.averages import parameter_draws
+from twoway_jax.estimators.method import Fitted
+from twoway_jax.estimators.posterior import parameter_draws
 from twoway_jax.inference.covariance import Covariance
 from twoway_jax.inference.levels import Normalisation, positions
 from twoway_jax.inference.tidy import tidy
+from twoway_jax.problem.problem import Problem
 
 _ENTRIES_AT_ONCE = 2_000_000
 

@@ -60,9 +60,7 @@ def score_test(covariance: Covariance, restrictions: str | Iterable[str]) -> pd.
     """The LM test of the integrated likelihood, from a chain with the tested parameters held at their null values."""
     fitted = covariance.fitted
     if covariance.kind not in ("model", "hetero", "cluster", "posterior"):
-        raise TwowayError(
-            f"A score test has no form under the {covariance.label}: use wald_test, or `.base.score_test`."
-        )
+        raise TwowayError("A score test fits the restricted model, which is not refined: use `.base`, or `wald_test`.")
     matrix, values = parse_restrictions(restrictions, fitted.problem.names)
     held = np.asarray(matrix.any(0))
     if held.sum() > len(matrix):
@@ -76,7 +74,7 @@ def score_test(covariance: Covariance, restrictions: str | Iterable[str]) -> pd.
     draws = score_steps(null) @ standardiser
     mean, prior = draws.mean((0, 1)), null.fitted.recipe.target.correction
     more = {
-        "prior": prior if fitted.recipe.method in ("penalty", "posterior") else f"{prior} (chosen by auto)",
+        "prior": prior if fitted.recipe.method.penalises else f"{prior} (chosen by auto)",
         "Monte Carlo error": float(mixing.monte_carlo_error(2 * draws @ mean[:, None])[0]),
         "draws": draws.shape[0] * draws.shape[1],
     }

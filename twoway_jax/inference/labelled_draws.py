@@ -1,4 +1,4 @@
-"""A posterior's draws in ArviZ's container: an InferenceData before version 1, a DataTree since."""
+"""A posterior's draws by name: of the coefficients, the effects and the partial effects."""
 
 import warnings
 from collections.abc import Iterator
@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from twoway_jax.errors import TwowayError, TwowayWarning
-from twoway_jax.estimators.fitting import Fitted
-from twoway_jax.estimators.posterior import Draws
-from twoway_jax.inference.averages import average_draws, averager_of, parameter_draws
+from twoway_jax.errors import TwowayError, TwowayWarning, check_flag
+from twoway_jax.estimators.method import Fitted
+from twoway_jax.estimators.posterior import parameter_draws
+from twoway_jax.inference.averages import average_draws
 from twoway_jax.inference.diagnostics import draws_of
 from twoway_jax.inference.effects import partial_effects
 from twoway_jax.inference.levels import Normalisation
-from twoway_jax.samplers import mixing
+from twoway_jax.samplers.running import Draws
 
 
-class _Variable(NamedTuple):
+class Variable(NamedTuple):
     name: str
     dimension: str
     labels: list[Any]
@@ -30,7 +30,7 @@ def _label(name: Any, *category: Any) -> Any:
     return name if isinstance(name, int) and abs(name) < 2**63 else str(name)
 
 
-def _effects(fitted: Fitted, stored: Draws) -> Iterator[_Variable]:
+def _effects(fitted: Fitted, stored: Draws) -> Iterator[Variable]:
     """The effects that vary: an infinite or a pinned one would break ArviZ's statistics and plots."""
     normalisation = Normalisation.of(fitted.problem)
     estimated, index = normalisation.estimated, normalisation.index[normalisation.estimated]
@@ -46,37 +46,25 @@ def _effects(fitted: Fitted, stored: Draws) -> Iterator[_Variable]:
         )
     for side in fitted.problem.sample.sides:
         if (own := index.get_level_values("side") == side).any():
-            yield _Variable(f"{side}_effect", side, [_label(*key[1:]) for key in index[own]], effects[..., own])
+            yield Variable(f"{side}_effect", side, [_label(*key[1:]) for key in index[own]], effects[..., own])
 
 
-def _partial_effects(fitted: Fitted) -> _Variable:
-    requests, averager = list(partial_effects(fitted.problem)), averager_of(fitted)
+def _partial_effects(fitted: Fitted) -> Variable:
+    requests, averager = list(partial_effects(fitted.problem)), fitted.recipe.method.averager(fitted.solved)
     if not requests:
         raise TwowayError("The model has no partial effect to export: leave `ape` out.")
-    biases = np.array([float(parts.value) - value for value, parts in map(averager.corrected, requests)])
+    biases = np.array([parts.plain - parts.value for parts in (averager(one, "all") for one in requests)])
     # The draws' own spread adds B once more.
     draws = average_draws(fitted, requests) - 2 * biases
-    return _Variable("ape", "ape_term", [_label(*request.label) for request in requests], draws)
+    return Variable("ape", "ape_term", [_label(*request.label) for request in requests], draws)
 
 
-def to_arviz(fitted: Fitted, effects: bool, ape: bool) -> Any:
-    """The groups "posterior" and "sample_stats"."""
-    for name, value in (("effects", effects), ("ape", ape)):
-        if not isinstance(value, bool | np.bool_):
-            raise TwowayError(f"`{name}` must be True or False, not {value!r}.")
+def labelled_draws(fitted: Fitted, effects: bool, ape: bool) -> tuple[list[Variable], dict[str, np.ndarray]]:
+    """The variables, and the sampler's statistics."""
+    check_flag("effects", effects)
+    check_flag("ape", ape)
     draws = draws_of(fitted, "to_arviz")
-    variables = [_Variable("coef", "term", fitted.problem.names, draws.common.copy())]
+    variables = [Variable("coef", "term", fitted.problem.names, draws.common.copy())]
     variables += _effects(fitted, draws) if effects else []
     variables += [_partial_effects(fitted)] if ape else []
-    groups = {
-        "posterior": {variable.name: variable.draws for variable in variables},
-        "sample_stats": {name: values.copy() for name, values in draws.stats.items()},
-    }
-    labels = {
-        "coords": {variable.dimension: variable.labels for variable in variables},
-        "dims": {variable.name: [variable.dimension] for variable in variables},
-    }
-    arviz = mixing.arviz()
-    if arviz.__version__.startswith("0."):
-        return arviz.from_dict(**groups, **labels)
-    return arviz.from_dict(groups, **labels)
+    return variables, draws.stats

@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from twoway_jax.core.layout import PERIOD, UNIT
 from twoway_jax.core.panel import Params, Status
-from twoway_jax.estimators.problem import Problem
+from twoway_jax.problem.problem import Problem
 
 _INFINITE = {UNIT: Status.INFINITE_UNIT, PERIOD: Status.INFINITE_PERIOD}
 

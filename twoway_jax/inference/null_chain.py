@@ -10,18 +10,17 @@ from jax import Array, lax
 
 from twoway_jax.core import arrow as arrows
 from twoway_jax.core.arrow import Arrow
-from twoway_jax.core.compiled import compiled
 from twoway_jax.core.density import Density, Target
 from twoway_jax.core.panel import Panel, Params
 from twoway_jax.errors import ConvergenceError, TwowayError, TwowayWarning
-from twoway_jax.estimators import posterior
-from twoway_jax.estimators.analytical import bias_step
-from twoway_jax.estimators.estimate import Estimate, Failure, factor_at, key_from, penalised_mode
-from twoway_jax.estimators.fitting import Fitted, fit_mle, set_up
-from twoway_jax.estimators.newton import maximise
-from twoway_jax.estimators.options import make_recipe
-from twoway_jax.estimators.posterior import ChainSetup
-from twoway_jax.samplers import mixing
+from twoway_jax.estimators.fitting import fit_mle, make_recipe, set_up
+from twoway_jax.estimators.method import Estimate, Failure, Fitted
+from twoway_jax.estimators.posterior import POSTERIOR
+from twoway_jax.estimators.steps import bias_step, factor_at, key_from, penalised_mode
+from twoway_jax.runtime.compiled import compiled
+from twoway_jax.samplers import mixing, running
+from twoway_jax.samplers.running import ChainSetup
+from twoway_jax.solvers.newton import maximise
 
 _STREAM = 2  # of the seed's; the fit's own chains and the cross-check take others
 _DRAWS_BETWEEN_CHECKS = 100
@@ -40,8 +39,8 @@ class Null(NamedTuple):
 
 def _as_posterior(fitted: Fitted) -> Fitted:
     """The same model with a prior: that of the fit's correction, or else the one that `auto` chooses."""
-    options, problem, mle = replace(fitted.options, method="posterior", splits=None), fitted.problem, fitted.mle
-    if fitted.recipe.method == "posterior":
+    options, problem, mle = replace(fitted.options, method=POSTERIOR.name, splits=None), fitted.problem, fitted.mle
+    if fitted.recipe.method.samples:
         return fitted
     if problem.sample.weights is not None:
         try:
@@ -49,8 +48,8 @@ def _as_posterior(fitted: Fitted) -> Fitted:
         except TwowayError as error:
             raise TwowayError(f"A score test samples a posterior; wald_test needs none. {error}") from None
         problem, mle = fit_mle(options, problem)
-    recipe = fitted.recipe._replace(method="posterior", sampler=options.sampler)
-    if fitted.recipe.method != "penalty":
+    recipe = fitted.recipe._replace(method=POSTERIOR, settings=options.sampler)
+    if not fitted.recipe.method.penalises:
         recipe = make_recipe(replace(options, bandwidth=None, expected=False), problem)
         if options.bandwidth is not None and recipe.target.autoregression is None:
             recipe = make_recipe(replace(options, expected=False), problem)
@@ -70,7 +69,7 @@ def restrict(fitted: Fitted, held: np.ndarray, values: np.ndarray) -> Null:
     whole = factor_at(target, panel, mode.params)
     if not float(whole.arrow.smallest_eigenvalue) > 0:
         raise ConvergenceError(f"The log-likelihood is not concave at the restricted estimate. {_USE_WALD}")
-    estimate = Estimate(mode.params, whole.loglik, whole, np.array(Failure.NONE))
+    estimate = Estimate(mode.params, whole, np.array(Failure.NONE))
     return Null(replace(fitted, mle=mle, estimate=estimate), held)
 
 
@@ -98,7 +97,7 @@ def score_steps(null: Null) -> np.ndarray:
     arrow, key = factor_at(target, panel, mode, ~held).arrow, key_from(fitted.options.seed, _STREAM)
     errors, goal = np.linalg.norm(np.asarray(whole.common_root)[held], axis=1), sampler.draws or sampler.max_draws
     steps, check_at = [], sampler.draws or min(_DRAWS_BETWEEN_CHECKS, goal)
-    for draw in posterior.replay(ChainSetup(target, sampler, panel, mode, arrow, pilot, key), goal):
+    for draw in running.replay(ChainSetup(target, sampler, panel, mode, arrow, pilot, key), goal):
         steps.append(np.asarray(_newton_steps(target._replace(as_prior=True), panel, pilot, whole, draw))[:, held])
         if len(steps) == check_at:
             if (precise := _is_precise(np.stack(steps, 1), errors)) or check_at == goal:
@@ -114,6 +113,6 @@ def score_steps(null: Null) -> np.ndarray:
         warnings.warn(message, TwowayWarning, stacklevel=5)
     add_on = 0.0
     if target.correction == "SE+AC":
-        moved, _ = bias_step(target, panel, mode, np.ones(len(held), bool))
+        moved, _ = bias_step(target, panel, mode)
         add_on = (np.asarray(moved.common) - np.asarray(mode.common))[held]
     return np.stack(steps, 1) + add_on

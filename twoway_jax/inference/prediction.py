@@ -9,18 +9,19 @@ from jax import Array, lax
 
 from twoway_jax.core import law
 from twoway_jax.core.averaging import LIMIT
-from twoway_jax.core.compiled import compiled
 from twoway_jax.core.layout import PERIOD, UNIT
 from twoway_jax.core.model import Columns, Model
 from twoway_jax.core.panel import Panel, Status
 from twoway_jax.core.pruning import CLOSED
-from twoway_jax.data.sample import NewRows, Sample
 from twoway_jax.errors import TwowayError, TwowayWarning, check_choice, listing
-from twoway_jax.estimators.fitting import Fitted
-from twoway_jax.estimators.placement import padded
-from twoway_jax.estimators.problem import Problem
+from twoway_jax.estimators.method import Fitted
 from twoway_jax.inference.effects import check_mean
 from twoway_jax.inference.levels import connected_parts, limits, open_categories, outcome_ends
+from twoway_jax.panel.new_rows import NewRows
+from twoway_jax.panel.sample import Sample
+from twoway_jax.problem.placement import padded
+from twoway_jax.problem.problem import Problem
+from twoway_jax.runtime.compiled import compiled
 
 Rows = Sample | NewRows
 

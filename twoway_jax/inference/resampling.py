@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array, lax
 
 from twoway_jax.core import law
-from twoway_jax.core.compiled import compiled
 from twoway_jax.core.model import Model
 from twoway_jax.core.panel import Panel, Params
 from twoway_jax.core.quantities import Movement
-from twoway_jax.estimators.problem import Problem
+from twoway_jax.problem.problem import Problem
+from twoway_jax.runtime.compiled import compiled
 
 _TRANSFORMS: dict[str, Callable[[Array], Array]] = {
     "identity": lambda y: y,

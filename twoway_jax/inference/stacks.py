@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from twoway_jax.core.averaging import Request
 from twoway_jax.core.model import Model
 from twoway_jax.core.panel import Panel, Status
 from twoway_jax.core.pruning import prune
-from twoway_jax.estimators.estimate import Failure
-from twoway_jax.estimators.newton import Maximum, maximise
-from twoway_jax.inference.averages import Request
+from twoway_jax.estimators.method import Failure
+from twoway_jax.solvers.newton import Maximum, maximise
 
 T = TypeVar("T")
 

@@ -2,19 +2,19 @@
 
 from dataclasses import dataclass
 
-from twoway_jax.data.dynamics import History, Recognised
-from twoway_jax.data.evaluation import Evaluator
-from twoway_jax.data.expressions import Node, Variable, shifted, variables_in
-from twoway_jax.data.formula import Formula
-from twoway_jax.data.matrix import Layout
-from twoway_jax.data.row_options import RowOption
-from twoway_jax.data.variables import Values
+from twoway_jax.formula.evaluation import Evaluator
+from twoway_jax.formula.expressions import Node, Variable, shifted, variables_in
+from twoway_jax.formula.matrix import DesignColumns
+from twoway_jax.formula.parsing import Formula
+from twoway_jax.formula.variables import Values
+from twoway_jax.panel.dynamics import History, Recognised
+from twoway_jax.panel.row_options import RowOption
 
 
 @dataclass(frozen=True)
-class Recipe:
+class Blueprint:
     formula: Formula
-    layout: Layout
+    layout: DesignColumns
     evaluator: Evaluator  # on the sample's rows
     table: dict[str, Values]  # each column that is used, in every row of the frame
     history: History

@@ -7,9 +7,9 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from twoway_jax.data.time_labels import Scale, find_scale
-from twoway_jax.data.variables import plain
 from twoway_jax.errors import TwowayError, listing
+from twoway_jax.formula.variables import plain
+from twoway_jax.panel.time_labels import Scale, find_scale
 
 TimeStep = float | str | None
 

@@ -6,32 +6,31 @@ from typing import Any
 
 import pandas as pd
 
-from twoway_jax.data.changes import changes
-from twoway_jax.data.feedback import feedback
-from twoway_jax.data.new_rows import rows_of
-from twoway_jax.data.recipe import Recipe
-from twoway_jax.data.sample import Change, Feedback, NewRows
+from twoway_jax.panel.blueprint import Blueprint
+from twoway_jax.panel.changes import Change, changes
+from twoway_jax.panel.feedback import Feedback, feedback
+from twoway_jax.panel.new_rows import NewRows, rows_of
 
 
 @dataclass(frozen=True)
 class Design:
-    recipe: Recipe
+    blueprint: Blueprint
     unit_labels: pd.Index
     period_labels: pd.Index
 
     @property
     def learns_from_data(self) -> bool:
         """Whether a row's design depends on the other rows, through knots, means or scales."""
-        return any(not call.supplied for call in self.recipe.evaluator.states)
+        return any(not call.supplied for call in self.blueprint.evaluator.states)
 
     def changes(self) -> Iterator[Change]:
         """What each partial effect is taken along, one at a time, in the formula's order."""
-        return changes(self.recipe)
+        return changes(self.blueprint)
 
     def rows_of(self, new_data: Any, offset: Any = None) -> NewRows:
         """Every row of new data, coded as the fitted rows were. `offset` replaces the fit's own."""
-        return rows_of(self.recipe, new_data, offset, self.unit_labels, self.period_labels)
+        return rows_of(self.blueprint, new_data, offset, self.unit_labels, self.period_labels)
 
     def feedback(self) -> Feedback:
         """How simulated outcomes enter the design of later rows."""
-        return feedback(self.recipe)
+        return feedback(self.blueprint)

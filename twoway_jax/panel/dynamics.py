@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from twoway_jax.data.panel_index import PanelIndex
-from twoway_jax.data.variables import Values, is_missing, take
+from twoway_jax.formula.variables import Values, is_missing, take
+from twoway_jax.panel.index import PanelIndex
 
 _LONGEST_LAG = 12
 _TRIAL_SIZES = (300, 10_000)  # nearly every column fails on the first few rows

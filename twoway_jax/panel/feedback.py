@@ -6,13 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from twoway_jax.data.changes import at_level
-from twoway_jax.data.expressions import Node, Variable, shifted, variables_in
-from twoway_jax.data.recipe import Recipe
-from twoway_jax.data.row_options import expressions_among
-from twoway_jax.data.sample import Feedback
-from twoway_jax.data.variables import Values, as_factor, levels_of, take
 from twoway_jax.errors import TwowayError
+from twoway_jax.formula.expressions import Node, Variable, shifted, variables_in
+from twoway_jax.formula.variables import Values, as_factor, levels_of, take
+from twoway_jax.panel.blueprint import Blueprint
+from twoway_jax.panel.changes import at_level
+from twoway_jax.panel.row_options import expressions_among
 
 TRANSFORMS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "identity": lambda y: y,
@@ -25,27 +24,43 @@ _PROBES = (0.0, 2.0, 3.0, 7.0, 1e3, 1e6)  # a simulation may go past the outcome
 _FORMS = "y, log1p(y), y > 0, sqrt(y) or y**2 of one earlier outcome y, times other variables"
 
 
-def feedback(recipe: Recipe) -> Feedback:
-    for node in [*expressions_among(recipe.offset, recipe.weights), *recipe.columns.values()]:
-        if recipe.earlier_outcomes(node):
+@dataclass(frozen=True)
+class Feedback:
+    """How earlier outcomes enter the c dynamic columns, so that a simulation can rebuild them.
+
+    Where `source[j, row] >= 0`, design column `columns[j]` is `multiplier[j, row] * g_j(y[source[j, row]])`.
+    Elsewhere the earlier outcome is not in the sample, and the column keeps its observed value.
+    """
+
+    columns: tuple[int, ...]  # the sample's `dynamic_columns`
+    order: tuple[int, ...]  # how many periods back each one looks
+    multiplier: np.ndarray  # (c, n)
+    source: np.ndarray  # (c, n) int32 positions among the sample's rows
+    table: np.ndarray | None  # (c, categories): g_j by outcome code, for outcomes that have categories
+    transforms: tuple[str, ...] | None  # otherwise g_j's name: "identity", "log1p", "positive", "sqrt" or "square"
+
+
+def feedback(blueprint: Blueprint) -> Feedback:
+    for node in [*expressions_among(blueprint.offset, blueprint.weights), *blueprint.columns.values()]:
+        if blueprint.earlier_outcomes(node):
             raise _cannot(f"{node.text} is built from an earlier outcome, and only regressors can be rebuilt")
-    columns, rows = recipe.dynamic_columns(), recipe.evaluator.rows
-    if columns and any(variable.lag for variable in variables_in(recipe.formula.outcome)):
-        raise _cannot(f"the outcome {recipe.formula.outcome.text} itself holds a lag")
-    place = np.full(len(recipe.history.outcome) + 1, -1, dtype=np.int32)  # the spare slot keeps -1 at -1
+    columns, rows = blueprint.dynamic_columns(), blueprint.evaluator.rows
+    if columns and any(variable.lag for variable in variables_in(blueprint.formula.outcome)):
+        raise _cannot(f"the outcome {blueprint.formula.outcome.text} itself holds a lag")
+    place = np.full(len(blueprint.history.outcome) + 1, -1, dtype=np.int32)  # the spare slot keeps -1 at -1
     place[rows] = np.arange(len(rows))
 
     orders, functions = [], []
     multiplier, source = np.empty((len(columns), len(rows))), np.empty((len(columns), len(rows)), dtype=np.int32)
     for position, j in enumerate(columns):
-        column = _dynamic_column(recipe, j)
-        multiplier[position], function = _by_transform(column) if recipe.categories is None else _by_table(column)
-        source[position] = place[recipe.history.index.earlier(column.order)[rows]]
+        column = _dynamic_column(blueprint, j)
+        multiplier[position], function = _by_transform(column) if blueprint.categories is None else _by_table(column)
+        source[position] = place[blueprint.history.index.earlier(column.order)[rows]]
         orders.append(column.order)
         functions.append(function)
-    if recipe.categories is None:
+    if blueprint.categories is None:
         return Feedback(columns, tuple(orders), multiplier, source, None, tuple(map(str, functions)))
-    table = np.array(functions, dtype=float).reshape(len(columns), len(recipe.categories))
+    table = np.array(functions, dtype=float).reshape(len(columns), len(blueprint.categories))
     return Feedback(columns, tuple(orders), multiplier, source, table, None)
 
 
@@ -57,55 +72,57 @@ def _cannot(reason: str) -> TwowayError:
 class _Column:
     """One design column, as a function of the outcome `order` periods earlier."""
 
-    recipe: Recipe
+    blueprint: Blueprint
     position: int
     order: int
     copies: dict[Node, Callable[[object], Values]]  # each recognised column in it, from that outcome
 
     @property
     def name(self) -> str:
-        return self.recipe.layout.names[self.position]
+        return self.blueprint.layout.names[self.position]
 
     def observed(self) -> np.ndarray:
-        return next(self.recipe.layout.evaluate(self.recipe.evaluator, [self.position]))
+        return next(self.blueprint.layout.evaluate(self.blueprint.evaluator, [self.position]))
 
     def at(self, outcome: object) -> np.ndarray:
-        recipe = self.recipe
+        blueprint = self.blueprint
         held = {variable: value_at(outcome) for variable, value_at in self.copies.items()}
-        held[shifted(recipe.formula.outcome, self.order)] = at_level(recipe.history.outcome, outcome)
+        held[shifted(blueprint.formula.outcome, self.order)] = at_level(blueprint.history.outcome, outcome)
         # Without the observed lags, a column that needs more of the past than the outcome fails to evaluate.
-        past = recipe.earlier_outcomes(*recipe.layout.factors([self.position]))
-        known = {node: values for node, values in recipe.evaluator.known.items() if node not in past}
+        past = blueprint.earlier_outcomes(*blueprint.layout.factors([self.position]))
+        known = {node: values for node, values in blueprint.evaluator.known.items() if node not in past}
         try:
-            return next(recipe.layout.evaluate(replace(recipe.evaluator, known=known | held), [self.position]))
+            return next(blueprint.layout.evaluate(replace(blueprint.evaluator, known=known | held), [self.position]))
         except KeyError:
-            raise _cannot(f"{self.name} cannot be rebuilt from {recipe.formula.outcome.text} alone") from None
+            raise _cannot(f"{self.name} cannot be rebuilt from {blueprint.formula.outcome.text} alone") from None
         except TwowayError as error:
             raise _cannot(f"{self.name} has no value when the earlier outcome is {outcome!r}") from error
 
 
-def _dynamic_column(recipe: Recipe, j: int) -> _Column:
-    past = recipe.earlier_outcomes(*recipe.layout.factors([j]))
+def _dynamic_column(blueprint: Blueprint, j: int) -> _Column:
+    past = blueprint.earlier_outcomes(*blueprint.layout.factors([j]))
     if len(set(past.values())) > 1:
-        raise _cannot(f"{recipe.layout.names[j]} combines outcomes from several earlier periods")
+        raise _cannot(f"{blueprint.layout.names[j]} combines outcomes from several earlier periods")
     copies: dict[Node, Callable[[object], Values]] = {
-        variable: _recognised_function(recipe, variable) for variable in past if variable.column in recipe.recognised
+        variable: _recognised_function(blueprint, variable)
+        for variable in past
+        if variable.column in blueprint.recognised
     }
-    return _Column(recipe, j, min(past.values()), copies)
+    return _Column(blueprint, j, min(past.values()), copies)
 
 
-def _recognised_function(recipe: Recipe, variable: Variable) -> Callable[[object], Values]:
+def _recognised_function(blueprint: Blueprint, variable: Variable) -> Callable[[object], Values]:
     """How a column of the data follows from the earlier outcome, as far as the data show."""
-    column, found = recipe.table[variable.column], recipe.recognised[variable.column]
+    column, found = blueprint.table[variable.column], blueprint.recognised[variable.column]
     if found.exact and isinstance(column, np.ndarray):
         return lambda outcome: np.array([outcome], dtype=float)
-    pairs = recipe.history.pairs(column, found.order)
-    if recipe.categories is not None:
+    pairs = blueprint.history.pairs(column, found.order)
+    if blueprint.categories is not None:
         earlier = as_factor(pairs.earlier)
         codes, firsts = np.unique(earlier.codes, return_index=True)
         levels = levels_of(earlier)
         by_outcome = {levels[code]: pairs.column[[first]] for code, first in zip(codes, firsts, strict=True)}
-        if unseen := [category for category in recipe.categories if category not in by_outcome]:
+        if unseen := [category for category in blueprint.categories if category not in by_outcome]:
             raise _cannot(f"the data do not show what {variable.column} is after the outcome {unseen[0]!r}")
         return by_outcome.__getitem__
     if isinstance(column, np.ndarray):
@@ -123,7 +140,7 @@ def _close(first: np.ndarray, second: np.ndarray, floor: float = 0.0) -> bool:
 
 
 def _by_table(column: _Column) -> tuple[np.ndarray, np.ndarray]:
-    categories = column.recipe.categories or ()
+    categories = column.blueprint.categories or ()
     multiplier = max((column.at(category) for category in categories), key=lambda values: np.abs(values).max())
     pivot = np.abs(multiplier).argmax()
     if multiplier[pivot] == 0:
@@ -140,8 +157,8 @@ def _by_table(column: _Column) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _by_transform(column: _Column) -> tuple[np.ndarray, str]:
-    recipe = column.recipe
-    earlier = take(recipe.history.outcome, recipe.history.index.earlier(column.order)[recipe.evaluator.rows])
+    blueprint = column.blueprint
+    earlier = take(blueprint.history.outcome, blueprint.history.index.earlier(column.order)[blueprint.evaluator.rows])
     seen = ~pd.isna(earlier)
     observed, at_one = column.observed(), column.at(1.0)
     for name, transform in TRANSFORMS.items():

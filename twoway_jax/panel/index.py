@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from twoway_jax.data.calendars import Calendar, TimeStep, UnclearTime, fit_calendar
-from twoway_jax.data.text_cells import MISSING_MARKS
-from twoway_jax.data.variables import plain
 from twoway_jax.errors import TwowayError
+from twoway_jax.formula.variables import plain
+from twoway_jax.panel.calendars import Calendar, TimeStep, UnclearTime, fit_calendar
+from twoway_jax.reading.text.cells import MISSING_MARKS
 
 _SLOTS_PER_ROW = 4  # a lookup table beats hashing, and at this size memory still goes by the rows
 

@@ -1,20 +1,15 @@
 """New data, coded as the fitted rows were, for prediction."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from twoway_jax.data.calendars import UnclearTime
-from twoway_jax.data.expressions import Node, Variable, column_named, variables_in
-from twoway_jax.data.frames import as_frame
-from twoway_jax.data.panel_index import PanelIndex, encode_ids, encode_periods, repeated_error
-from twoway_jax.data.recipe import Recipe
-from twoway_jax.data.row_options import expressions_among, option_values, read_row_option
-from twoway_jax.data.sample import NewRows
-from twoway_jax.data.variables import (
+from twoway_jax.errors import TwowayError
+from twoway_jax.formula.expressions import Node, Variable, column_named, variables_in
+from twoway_jax.formula.variables import (
     Values,
     complete_rows,
     is_missing,
@@ -25,24 +20,40 @@ from twoway_jax.data.variables import (
     read_numbers,
     take,
 )
-from twoway_jax.errors import TwowayError
+from twoway_jax.panel.blueprint import Blueprint
+from twoway_jax.panel.calendars import UnclearTime
+from twoway_jax.panel.index import PanelIndex, encode_ids, encode_periods, repeated_error
+from twoway_jax.panel.row_options import expressions_among, option_values, read_row_option
+from twoway_jax.reading.files import as_frame
 
 
-def rows_of(recipe: Recipe, data: Any, offset: Any, unit_labels: pd.Index, period_labels: pd.Index) -> NewRows:
-    formula, layout = recipe.formula, recipe.layout
+@dataclass(frozen=True)
+class NewRows:
+    """All m rows of new data, in their order, coded as the fitted rows were."""
+
+    x: np.ndarray  # (K, m); NaN throughout an incomplete row, as in `offset` and `columns`
+    offset: np.ndarray | None  # (m,)
+    columns: dict[str, np.ndarray]  # (m,) each
+    unit: np.ndarray  # (m,) int32 positions in the sample's `unit_labels`; -1 where unseen or missing
+    period: np.ndarray  # (m,) likewise in `period_labels`; all -1 for "| id" alone
+    missing: pd.Series  # why each incomplete row is so, indexed by position
+
+
+def rows_of(blueprint: Blueprint, data: Any, offset: Any, unit_labels: pd.Index, period_labels: pd.Index) -> NewRows:
+    formula, layout = blueprint.formula, blueprint.layout
     frame = named_columns(as_frame(data))
     names, size = list(frame.columns), len(frame)
     if offset is not None:
-        offset = read_row_option("offset", offset, data, size, names, recipe.evaluator.functions)
-    elif isinstance(recipe.offset, np.ndarray):
+        offset = read_row_option("offset", offset, data, size, names, blueprint.evaluator.functions)
+    elif isinstance(blueprint.offset, np.ndarray):
         raise TwowayError("The fit's offset was an array, so new rows need their own: give offset=.")
     else:
-        offset = recipe.offset
+        offset = blueprint.offset
 
     units = frame[column_named(formula.unit, names).column]
     periods = frame[column_named(formula.time, names).column] if formula.time else None
-    nodes = [*formula.factors, *expressions_among(offset), *recipe.columns.values()]
-    whole = _variables(recipe, frame, variables_in(*nodes), units, periods)
+    nodes = [*formula.factors, *expressions_among(offset), *blueprint.columns.values()]
+    whole = _variables(blueprint, frame, variables_in(*nodes), units, periods)
 
     def faults() -> Iterator[tuple[str, np.ndarray]]:
         yield from ((f"missing {variable.name}", is_missing(values)) for variable, values in whole.items())
@@ -51,7 +62,7 @@ def rows_of(recipe: Recipe, data: Any, offset: Any, unit_labels: pd.Index, perio
 
     rows, missing = complete_rows(size, faults())
     known: dict[Node, Values] = {variable: values[rows] for variable, values in whole.items()}
-    evaluator = replace(recipe.evaluator, known=known, rows=rows)
+    evaluator = replace(blueprint.evaluator, known=known, rows=rows)
 
     def in_every_row(values: np.ndarray | None, *shape: int) -> np.ndarray:
         spread = np.full((*shape, size), np.nan)
@@ -63,7 +74,7 @@ def rows_of(recipe: Recipe, data: Any, offset: Any, unit_labels: pd.Index, perio
     return NewRows(
         x=in_every_row(None if values is None else layout.matrix(values, len(rows)), len(layout.columns)),
         offset=None if offset is None else in_every_row(option_values(offset, evaluator)),
-        columns={name: in_every_row(evaluator.numbers(node)) for name, node in recipe.columns.items()},
+        columns={name: in_every_row(evaluator.numbers(node)) for name, node in blueprint.columns.items()},
         unit=_positions(units, unit_labels),
         period=np.full(size, -1, dtype=np.int32) if periods is None else _positions(periods, period_labels),
         missing=missing,
@@ -97,17 +108,17 @@ def _read_like(column: pd.Series, fitted: Values | None) -> Values:
 
 
 def _variables(
-    recipe: Recipe, frame: pd.DataFrame, variables: list[Variable], units: pd.Series, periods: pd.Series | None
+    blueprint: Blueprint, frame: pd.DataFrame, variables: list[Variable], units: pd.Series, periods: pd.Series | None
 ) -> dict[Variable, Values]:
     for variable in variables:
         if not variable.lag:
             column_named(variable.column, list(frame.columns))
     names = dict.fromkeys(variable.column for variable in variables if variable.column in frame.columns)
-    table = {name: _read_like(frame[name], recipe.table.get(name)) for name in names}
+    table = {name: _read_like(frame[name], blueprint.table.get(name)) for name in names}
     if not any(variable.lag for variable in variables):
         return {variable: table[variable.column] for variable in variables}
 
-    fitted = recipe.history.index
+    fitted = blueprint.history.index
     if periods is None or fitted.calendar is None:
         raise TwowayError(f"lag() needs the order of the periods. {fitted.problem}")
     own = _index_on_calendar(units, periods, fitted)
@@ -121,9 +132,9 @@ def _variables(
         values = None
         if variable.column in table:
             values = take(table[variable.column], _own_earlier(own, variable.lag, units, periods))
-        if variable.column in recipe.table:
+        if variable.column in blueprint.table:
             before = fitted.find(fitted_unit, fitted.periods_at(own.times - variable.lag)[own.period])
-            values = _filled(values, take(recipe.table[variable.column], before))
+            values = _filled(values, take(blueprint.table[variable.column], before))
         if values is None:
             raise TwowayError(f"The data have no column {variable.column!r}.")
         whole[variable] = values

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from twoway_jax.data import limits
-from twoway_jax.data.variables import Values, as_factor, levels_of, plain, read_labels, read_numbers, read_values
 from twoway_jax.errors import TwowayError, listing, suggestion
+from twoway_jax.formula import limits
+from twoway_jax.formula.variables import Values, as_factor, levels_of, plain, read_labels, read_numbers, read_values
 
 KINDS = ("binary", "ordered", "categorical", "count", "real")
 

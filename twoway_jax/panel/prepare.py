@@ -6,22 +6,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from twoway_jax.data import limits
-from twoway_jax.data.calendars import TimeStep, check_time_step
-from twoway_jax.data.design import Design
-from twoway_jax.data.dynamics import History, recognise_lags
-from twoway_jax.data.evaluation import Evaluator
-from twoway_jax.data.expressions import Call, Functions, Node, Variable, column_named, variables_in, walk
-from twoway_jax.data.formula import Formula, parse_formula
-from twoway_jax.data.frames import as_frame
-from twoway_jax.data.matrix import Layout, lay_out
-from twoway_jax.data.outcomes import KINDS, code_outcome, read_outcome
-from twoway_jax.data.panel_index import PanelIndex, index_panel, occurring
-from twoway_jax.data.recipe import Recipe
-from twoway_jax.data.row_options import RowOption, expressions_among, option_values, read_row_option
-from twoway_jax.data.sample import Sample
-from twoway_jax.data.variables import Values, complete_rows, is_missing, named_columns, plain, read_values, take
 from twoway_jax.errors import TwowayError, check_choice, listing
+from twoway_jax.formula import limits
+from twoway_jax.formula.evaluation import Evaluator
+from twoway_jax.formula.expressions import Call, Functions, Node, Variable, column_named, variables_in, walk
+from twoway_jax.formula.matrix import DesignColumns, lay_out
+from twoway_jax.formula.parsing import Formula, parse_formula
+from twoway_jax.formula.variables import Values, complete_rows, is_missing, named_columns, plain, read_values, take
+from twoway_jax.panel.blueprint import Blueprint
+from twoway_jax.panel.calendars import TimeStep, check_time_step
+from twoway_jax.panel.design import Design
+from twoway_jax.panel.dynamics import History, recognise_lags
+from twoway_jax.panel.index import PanelIndex, index_panel, occurring
+from twoway_jax.panel.outcomes import KINDS, code_outcome, read_outcome
+from twoway_jax.panel.row_options import RowOption, expressions_among, option_values, read_row_option
+from twoway_jax.panel.sample import Sample
+from twoway_jax.reading.files import as_frame
 
 _SIDES = {"both": ("unit", "period"), "unit": ("unit",), "time": ("period",)}
 
@@ -77,7 +77,7 @@ def prepare(
     sources = {variable.column for variable in variables_in(parsed.outcome)}
     candidates = dict.fromkeys(v.column for v in variables_in(*parsed.factors) if v.column not in sources)
     recognised = recognise_lags(history, table, candidates, numeric=categories is None)
-    recipe = Recipe(parsed, layout, evaluator, table, history, recognised, categories, offset, weights, further)
+    blueprint = Blueprint(parsed, layout, evaluator, table, history, recognised, categories, offset, weights, further)
     notes = [found.note(name, parsed.outcome.text) for name, found in recognised.items()]
     if index.calendar and (recognised or any(variable.lag for variable in whole)):
         notes += index.calendar.notes()
@@ -94,8 +94,8 @@ def prepare(
         categories=categories,
         terms=layout.names,
         x=x,
-        outcome_lags=recipe.outcome_lags(),
-        dynamic_columns=recipe.dynamic_columns(),
+        outcome_lags=blueprint.outcome_lags(),
+        dynamic_columns=blueprint.dynamic_columns(),
         sides=sides,
         unit_name=parsed.unit,
         unit=unit,
@@ -109,7 +109,7 @@ def prepare(
         weights=option_values(weights, evaluator),
         columns={name: evaluator.numbers(node) for name, node in further.items()},
         notes=tuple(notes),
-        design=Design(recipe, unit_labels, period_labels),
+        design=Design(blueprint, unit_labels, period_labels),
     )
 
 
@@ -212,7 +212,7 @@ def _check_shorter_side(formula: Formula, sides: Iterable[str], units: int, peri
         )
 
 
-def _build_matrix(formula: Formula, evaluator: Evaluator) -> tuple[Layout, np.ndarray, Evaluator]:
+def _build_matrix(formula: Formula, evaluator: Evaluator) -> tuple[DesignColumns, np.ndarray, Evaluator]:
     values = {factor: evaluator.value(factor) for factor in formula.factors}
     layout = lay_out(formula.terms, values)
     x = layout.matrix(values, len(evaluator.rows))

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from twoway_jax.data.evaluation import Evaluator
-from twoway_jax.data.expressions import Functions, Node, Variable, parse_expression, variables_in
-from twoway_jax.data.variables import read_numbers
 from twoway_jax.errors import TwowayError
+from twoway_jax.formula.evaluation import Evaluator
+from twoway_jax.formula.expressions import Functions, Node, Variable, parse_expression, variables_in
+from twoway_jax.formula.variables import read_numbers
 
 RowOption = Node | np.ndarray | None
 

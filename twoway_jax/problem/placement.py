@@ -6,12 +6,14 @@ from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 from jax import Array
 
 from twoway_jax.core.layout import PERIOD, UNIT, Layout
 from twoway_jax.core.panel import Panel, Status
-from twoway_jax.data.sample import Sample
-from twoway_jax.estimators.devices import ONE_DEVICE, Devices
+from twoway_jax.errors import TwowayError
+from twoway_jax.panel.sample import Sample
+from twoway_jax.runtime.devices import ONE_DEVICE, Devices
 
 # Dense sums are so much faster than indexed ones that they repay this many cells for each row.
 _MOST_CELLS_PER_ROW = 2.5
@@ -87,6 +89,23 @@ def _placement(cell: np.ndarray, shape: tuple[int, int], devices: Devices) -> Pl
     source = np.zeros(shape, np.intp)
     source.ravel()[cell] = np.arange(len(cell))
     return Placement(cell, source, devices)
+
+
+def check_shares(sample: Sample, devices: Devices) -> None:
+    """Refuse samples that are not parts of one panel. Each host has prepared its own without the others'."""
+    if devices.n_hosts == 1:
+        return
+    if sample.design.learns_from_data:
+        devices.one_host_only("A formula with splines, poly, center or scale")
+    devices.check_same("the design's columns", sample.terms)
+    devices.check_same("the outcome's categories", sample.categories)
+    devices.check_same("the columns that are lags of the outcome", (sample.outcome_lags, sample.dynamic_columns))
+    devices.check_same("the periods", (sample.period_labels.tolist(), np.asarray(sample.calendar).tolist()))
+    hashes = pd.util.hash_array(sample.unit_labels.astype(str).to_numpy(object))
+    sizes = devices.from_each_host(len(hashes))
+    everyone = devices.from_each_host(np.pad(hashes, (0, sizes.max() - len(hashes))))
+    if len(np.unique(everyone[np.arange(sizes.max()) < sizes[:, None]])) < sizes.sum():
+        raise TwowayError(f"A value of {sample.unit_name!r} occurs on several hosts: give each only its own units.")
 
 
 def unit_weights(sample: Sample) -> np.ndarray | None:

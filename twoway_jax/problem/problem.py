@@ -11,9 +11,9 @@ from twoway_jax.core.layout import PERIOD, UNIT
 from twoway_jax.core.model import Model
 from twoway_jax.core.panel import Panel, Params, Status
 from twoway_jax.core.pruning import prune
-from twoway_jax.data.sample import Sample
-from twoway_jax.estimators.devices import Devices
-from twoway_jax.estimators.placement import Placement, lay_out
+from twoway_jax.panel.sample import Sample
+from twoway_jax.problem.placement import Placement, lay_out, unit_weights
+from twoway_jax.runtime.devices import Devices
 
 ABSORBED = "absorbed by the effects"
 SPANNED = "spanned by earlier terms and the effects"
@@ -29,6 +29,7 @@ class Problem:
     terms: np.ndarray  # the sample's design columns that are in the panel
     centre: np.ndarray  # what was subtracted from each; the effects absorb it
     dropped_terms: Mapping[str, str]  # name -> reason
+    n_unit_columns: int  # the units, with any further copies of them
 
     @classmethod
     def of(
@@ -38,7 +39,9 @@ class Problem:
         centre = devices.total(sample.x.sum(1))[terms] / devices.total(len(sample.y))
         placement, panel = lay_out(sample, terms, centre, as_copies, devices)
         panel, start = prune(model, panel, devices.from_each_host(model.start(sample.y, len(terms)))[0])
-        return cls(sample, model, placement, panel, start, terms, centre, dropped_terms)
+        copies = unit_weights(sample) if as_copies else None
+        n_unit_columns = len(sample.unit_labels) if copies is None else int(copies.sum())
+        return cls(sample, model, placement, panel, start, terms, centre, dropped_terms, n_unit_columns)
 
     @property
     def devices(self) -> Devices:

@@ -8,11 +8,11 @@ from io import BytesIO
 import pandas as pd
 from pandas.api import types
 
-from twoway_jax.data.binary_files import import_extra
-from twoway_jax.data.text_cells import MISSING_MARKS, distinct_cells
-from twoway_jax.data.text_columns import check_text_columns, name_columns, settle_columns
-from twoway_jax.data.text_layout import HEAD_ROWS, find_header
 from twoway_jax.errors import TwowayError, listing, suggestion
+from twoway_jax.reading.binary import import_extra
+from twoway_jax.reading.text.cells import MISSING_MARKS, distinct_cells
+from twoway_jax.reading.text.columns import check_text_columns, name_columns, settle_columns
+from twoway_jax.reading.text.dialect import HEAD_ROWS, find_header
 
 
 def _read_workbook(

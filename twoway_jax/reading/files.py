@@ -13,12 +13,12 @@ from typing import Any
 
 import pandas as pd
 
-from twoway_jax.data.binary_files import read_parquet, read_sas, read_sas_transport, read_spss, read_stata
-from twoway_jax.data.excel_files import read_xls, read_xlsx
-from twoway_jax.data.frames import as_frame
-from twoway_jax.data.r_files import read_r
-from twoway_jax.data.text_files import read_text
 from twoway_jax.errors import TwowayError, check_choice, listing, suggestion
+from twoway_jax.reading.binary import read_parquet, read_sas, read_sas_transport, read_spss, read_stata
+from twoway_jax.reading.excel import read_xls, read_xlsx
+from twoway_jax.reading.frames import plain_frame
+from twoway_jax.reading.r import read_r
+from twoway_jax.reading.text.delimited import read_text
 
 # Each reader takes the file's bytes, and as keywords the options that mean something for its format.
 _READERS: dict[str, Callable[..., pd.DataFrame]] = {
@@ -117,6 +117,11 @@ def _check_values(options: dict[str, Any]) -> None:
         raise TwowayError(f"Unknown encoding {options['encoding']!r}: try 'utf-8', 'cp1252' or 'utf-16'.") from None
 
 
+def as_frame(data: Any) -> pd.DataFrame:
+    """A file's path, or a frame of pandas or polars, as a plain pandas frame."""
+    return read(data) if isinstance(data, str | os.PathLike) else plain_frame(data)
+
+
 def _read_file(file: Path, format: str | None, options: dict[str, Any]) -> pd.DataFrame:
     name, content = _unpack(file.name, _load(file))
     if not content:
@@ -137,7 +142,7 @@ def _read_file(file: Path, format: str | None, options: dict[str, Any]) -> pd.Da
         raise TwowayError(f"It is damaged, or not a .{format} file ({type(error).__name__}: {error}).") from error
     if frame.empty:
         raise TwowayError("It has no rows of data.")
-    return as_frame(frame)
+    return plain_frame(frame)
 
 
 def _load(file: Path) -> bytes:

@@ -1,13 +1,13 @@
 """Turn what a user passes as data into a plain pandas frame, and a column into numbers or a factor."""
 
-import os
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from twoway_jax.data.text_cells import (
+from twoway_jax.errors import TwowayError, listing
+from twoway_jax.reading.text.cells import (
     MISSING_MARKS,
     NUMBER_PATTERNS,
     Cells,
@@ -16,7 +16,6 @@ from twoway_jax.data.text_cells import (
     plain_spelling,
     two_way_numbers,
 )
-from twoway_jax.errors import TwowayError, listing
 
 _TRUE_WORDS = {"yes", "true", "1", "1.0"}
 _FALSE_WORDS = {"no", "false", "0", "0.0"}
@@ -24,15 +23,11 @@ _FALSE_WORDS = {"no", "false", "0", "0.0"}
 _AMOUNT = "[-+($€£¥ ]*[0-9][0-9.,' \u00a0\u202f]*[-)%$€£¥ ]*"
 
 
-def as_frame(data: Any) -> pd.DataFrame:
-    """Return a path, a pandas frame or a polars frame as a pandas frame with a RangeIndex.
+def plain_frame(data: Any) -> pd.DataFrame:
+    """Return a pandas or polars frame as a pandas frame with a RangeIndex.
 
     Named index levels become columns. Later edits to `data` do not reach the result.
     """
-    if isinstance(data, str | os.PathLike):
-        from twoway_jax.data.files import read
-
-        return read(data)
     if isinstance(data, pd.DataFrame):
         return _from_pandas(data)
     libraries = {kind.__module__.partition(".")[0] for kind in type(data).__mro__}

@@ -7,7 +7,7 @@ from html import escape
 from typing import NamedTuple
 from unicodedata import combining, east_asian_width
 
-from twoway_jax.results.formats import escape_latex, one_line
+from twoway_jax.reporting.formats import escape_latex, one_line
 
 
 class Number(NamedTuple):

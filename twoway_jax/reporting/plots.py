@@ -1,23 +1,16 @@
-"""Figures of a fit. `Fit.plot` imports this module, and Matplotlib with it, on first use."""
+"""Figures of tables and draws. This module is imported on first use, and Matplotlib with it."""
 
-from collections.abc import Callable, Sequence
-from inspect import signature
+from collections.abc import Sequence
 from io import BytesIO
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from twoway_jax.core.layout import UNIT
 from twoway_jax.errors import TwowayError, check_choice, listing
-from twoway_jax.inference.tidy import interval_names
-from twoway_jax.results import wording
-from twoway_jax.results.formats import one_line, term_label
-
-if TYPE_CHECKING:
-    from twoway_jax.results.fit import Fit
+from twoway_jax.reporting.formats import one_line, term_label
 
 Terms = str | Sequence[str] | None
 
@@ -36,17 +29,9 @@ class NotebookFigure(Figure):
         return picture.getvalue()
 
 
-def plot(fit: "Fit", kind: str = "coef", figure: Figure | None = None, **options: Any) -> Figure:
-    """Draw one kind of plot, on a new figure or on an empty one of the caller's."""
-    check_choice("kind of plot", kind, _KINDS)
-    for name in options:
-        check_choice(f"option of the {kind!r} plot", name, list(signature(_KINDS[kind]).parameters)[1:])
+def _canvas(figure: Figure | None, width: float, height: float) -> Figure:
     if figure is not None and (not isinstance(figure, Figure) or figure.axes):
         raise TwowayError("`figure` must be an empty Matplotlib figure, such as plt.figure().")
-    return _KINDS[kind](fit, figure, **options)
-
-
-def _canvas(figure: Figure | None, width: float, height: float) -> Figure:
     return figure or NotebookFigure(figsize=(width, min(height, _MOST_INCHES)), layout="constrained")
 
 
@@ -60,27 +45,12 @@ def _chosen(terms: Terms, known: pd.Index) -> list[str]:
     return chosen
 
 
-def _coef(fit: "Fit", figure: Figure | None, terms: Terms = None, level: float = 0.95) -> Figure:
-    return _intervals(fit, figure, lambda one: one.tidy(level), "Coefficient", terms, level)
-
-
-def _ape(fit: "Fit", figure: Figure | None, terms: Terms = None, level: float = 0.95) -> Figure:
-    def table(one: "Fit") -> pd.DataFrame:
-        return one._default_ape if level == 0.95 else one.ape(level=level)
-
-    return _intervals(fit, figure, table, "Average partial effect", terms, level)
-
-
-def _intervals(
-    fit: "Fit", figure: Figure | None, table_of: Callable[["Fit"], pd.DataFrame], title: str, terms: Terms, level: float
-) -> Figure:
-    """A point and an interval for each term, with the MLE's in grey just below."""
-    lower, upper = interval_names(level)
-    table = table_of(fit)
-    table = table.loc[_chosen(terms, table.index)]
-    series = [(wording.estimator_name(fit), table, "C0", "o")]
-    if wording.is_corrected(fit):
-        series.append(("uncorrected", table_of(fit.uncorrected).reindex(table.index), "0.5", "s"))
+def intervals(tables: dict[str, pd.DataFrame], title: str, terms: Terms, level: float, figure: Figure | None) -> Figure:
+    """A point and an interval for each term of the first table, with a second one's in grey just below."""
+    table = next(iter(tables.values()))
+    table, (lower, upper) = table.loc[_chosen(terms, table.index)], table.columns[-2:]
+    styles = zip(tables.items(), ("C0", "0.5"), "os", strict=False)
+    series = [(name, values.reindex(table.index), colour, marker) for (name, values), colour, marker in styles]
     figure = _canvas(figure, 7, 1.5 + 0.42 * len(table))
     axes, rows = figure.subplots(), np.arange(len(table))
     axes.axvline(0, color="0.75", linewidth=0.8, zorder=0)
@@ -96,16 +66,15 @@ def _intervals(
     return figure
 
 
-def _effects(fit: "Fit", figure: Figure | None) -> Figure:
+def effects(effects: pd.DataFrame, columns: dict[str, str], figure: Figure | None) -> Figure:
     """A histogram of the units' effects, and the periods' effects in order. Titles count those that are not finite."""
-    effects, columns = fit.fixef(), wording.effect_columns(fit)
     figure = _canvas(figure, 5.5 * len(columns), 4)
     for axes, (side, column) in zip(figure.subplots(1, len(columns), squeeze=False)[0], columns.items(), strict=True):
         table = effects.xs(side)
         left_out = _not_finite(table["Estimate"])
         table = table.where(np.isfinite(table["Estimate"]), axis=0)
         parts = dict(list(table.groupby(level=1, sort=False))) if table.index.nlevels > 1 else {"": table}
-        marks = _histograms(axes, parts) if side == UNIT else _paths(axes, parts)
+        marks = _histograms(axes, parts) if side == "unit" else _paths(axes, parts)
         axes.set_title(f"{side.capitalize()} effects ({one_line(column)}){left_out}", fontsize="medium", **_PLAIN)
         axes.spines[["top", "right"]].set_visible(False)
         if table.index.nlevels > 1:
@@ -150,18 +119,15 @@ def autocorrelation(chains: np.ndarray, n_lags: int) -> np.ndarray:
     return sums / sums[0] if sums[0] else np.ones(n_lags + 1)
 
 
-def _trace(fit: "Fit", figure: Figure | None, terms: Terms = None) -> Figure:
-    draws, estimates = fit._fitted.estimate.draws, fit.coef()
-    if draws is None:
-        raise TwowayError(f"A trace shows draws, and method={fit.method!r} makes none: use method='posterior'.")
+def trace(draws: np.ndarray, estimates: pd.Series, converged: bool, terms: Terms, figure: Figure | None) -> Figure:
     chosen = _chosen(terms, estimates.index)
     figure = _canvas(figure, 11, 0.7 + 1.7 * len(chosen))
     grid = figure.subplots(len(chosen), 3, squeeze=False, width_ratios=(2, 1, 1))
-    n_lags = min(_MOST_LAGS, draws.common.shape[1] // 2)
-    for term, (trace, histogram, correlations) in zip(chosen, grid, strict=True):
-        chains = draws.common[..., estimates.index.get_loc(term)]
-        trace.plot(chains.T, linewidth=0.5, alpha=0.8)
-        trace.set_title(one_line(term), loc="left", fontsize="medium", **_PLAIN)
+    n_lags = min(_MOST_LAGS, draws.shape[1] // 2)
+    for term, (paths, histogram, correlations) in zip(chosen, grid, strict=True):
+        chains = draws[..., estimates.index.get_loc(term)]
+        paths.plot(chains.T, linewidth=0.5, alpha=0.8)
+        paths.set_title(one_line(term), loc="left", fontsize="medium", **_PLAIN)
         histogram.stairs(*np.histogram(chains, 30), fill=True, color="0.65")
         histogram.axvline(estimates[term], color="black", linewidth=1)
         histogram.set_yticks([])
@@ -169,9 +135,6 @@ def _trace(fit: "Fit", figure: Figure | None, terms: Terms = None) -> Figure:
         correlations.axhline(0, color="0.75", linewidth=0.8)
     for axes, label in zip(grid[-1], ("Draw", "Draws, and the estimate", "Autocorrelation by lag"), strict=True):
         axes.set_xlabel(label)
-    if not fit.converged:
+    if not converged:
         figure.suptitle("The chains have not converged", color="C3")
     return figure
-
-
-_KINDS: dict[str, Callable[..., Figure]] = {"coef": _coef, "ape": _ape, "effects": _effects, "trace": _trace}

@@ -2,20 +2,13 @@
 
 import textwrap
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 
-from twoway_jax.errors import TwowayError
-from twoway_jax.results import wording
-from twoway_jax.results.formats import number_format, one_line, term_label
-from twoway_jax.results.grid import LEFT, Block, Grid, escape_html
-from twoway_jax.results.wording import counted
-from twoway_jax.samplers import mixing
-
-if TYPE_CHECKING:
-    from twoway_jax.results.fit import Fit
+from twoway_jax.errors import counted
+from twoway_jax.reporting.description import Description
+from twoway_jax.reporting.formats import number_format, one_line, term_label
+from twoway_jax.reporting.grid import LEFT, Block, Grid, escape_html
 
 UNCORRECTED = "Uncorrected"
 _LINE_WIDTH = 100
@@ -30,18 +23,6 @@ class Summary:
     coef: pd.DataFrame
     ape: pd.DataFrame | None
     notes: tuple[str, ...]
-
-    @classmethod
-    def of(cls, fit: "Fit", ape: bool = False) -> "Summary":
-        if not isinstance(ape, bool | np.bool_):
-            raise TwowayError(f"`ape` must be True or False, not {ape!r}.")
-        coef, effects = fit.tidy().copy(), fit._default_ape.copy() if ape else None
-        if wording.is_corrected(fit):
-            # `fit.uncorrected` has the same numbers, but would compile a program for its own robust covariance.
-            coef.insert(0, UNCORRECTED, np.asarray(fit._fitted.mle.params.common))
-            if effects is not None:
-                effects.insert(0, UNCORRECTED, fit.uncorrected._default_ape["Estimate"])
-        return cls(_estimator_facts(fit) | _sample_facts(fit), coef, effects, tuple(fit.notes))
 
     def _grids(self) -> list[Grid]:
         tables = {"Coefficients": self.coef, "Average partial effects": self.ape}
@@ -65,41 +46,24 @@ class Summary:
     _repr_html_ = to_html
 
 
-def _estimator_facts(fit: "Fit") -> dict[str, str]:
-    facts = {"Formula": fit.formula, "Family": fit.family, "Estimator": wording.ESTIMATORS[fit.method]}
-    if fit.correction is not None:
-        facts["Correction"] = fit.correction
-    elif not wording.is_corrected(fit):
-        facts["Correction"] = "none"
-    if wording.has_bandwidth(fit):
+def estimator_facts(fit: Description, own: dict[str, str]) -> dict[str, str]:
+    """`own` is what the method says of its run."""
+    facts = {"Formula": fit.formula, "Family": fit.family, "Estimator": fit.estimator}
+    if fit.correction is not None or not fit.is_corrected:
+        facts["Correction"] = fit.correction or "none"
+    if fit.bandwidth is not None:
         facts["Bandwidth"] = str(fit.bandwidth)
     if fit.refinement is not None:
         facts["Refinement"] = fit.refinement
-    if (draws := fit._fitted.estimate.draws) is not None:
-        facts["Chains"] = _chains(fit, draws.common)
-    return facts | {"Covariance": fit.vcov_type, "Log-likelihood": f"{fit.loglik:,.2f}"}
+    return facts | own | {"Covariance": fit.covariance, "Log-likelihood": f"{fit.loglik:,.2f}"}
 
 
-def _chains(fit: "Fit", draws: np.ndarray) -> str:
-    r_hat, size = np.nan_to_num(mixing.r_hat(draws), nan=np.inf), np.nan_to_num(mixing.effective_size(draws))
-    sampler = type(fit._fitted.recipe.sampler).__name__
-    run = f"{sampler}, {counted(len(draws), 'chain')} of {counted(draws.shape[1], 'draw')}"
-    figures = f"largest R-hat {r_hat.max():.3f}, smallest bulk ESS {size.min():,.0f}"
-    if fit.converged:
-        return f"converged ({run}; {figures})"
-    return (
-        f"NOT CONVERGED ({run}; {figures}). Do not rely on these estimates: take more draws, until R-hat is under "
-        f"{mixing.MOST_R_HAT} and the ESS is at least {mixing.LEAST_ESS}."
-    )
-
-
-def _sample_facts(fit: "Fit") -> dict[str, str]:
-    dropped = fit.dropped
+def sample_facts(fit: Description, dropped: pd.DataFrame) -> dict[str, str]:
     reasons = dropped.loc[dropped["kind"] == "row", "reason"].value_counts()
     terms = dropped[dropped["kind"] == "term"]
     why = "; ".join(f"{reason}: {count:,}" if len(reasons) > 1 else reason for reason, count in reasons.items())
     facts = {
-        "Effects": " and ".join(f"{side} ({column})" for side, column in wording.effect_columns(fit).items()),
+        "Effects": " and ".join(f"{side} ({column})" for side, column in fit.effects.items()),
         "Used": f"{counted(fit.nobs, 'row')}, {counted(fit.n_units, 'unit')}, {counted(fit.n_periods, 'period')}",
         "Dropped rows": f"{reasons.sum():,} ({why})" if why else "none",
     }

@@ -1,1 +1,1 @@
-"""The frozen result, and the ways to show and keep it."""
+"""The released import path of `escaped_for_latex`, whose home is `twoway_jax` itself."""

@@ -10,7 +10,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 
-from twoway_jax.core import code_space
+from twoway_jax.runtime import code_space
 
 P = ParamSpec("P")
 R = TypeVar("R")

@@ -8,11 +8,9 @@ from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from twoway_jax.data.sample import Sample
 from twoway_jax.errors import TwowayError
 
 DeviceChoice = int | str | Sequence[Any] | None
@@ -99,22 +97,6 @@ class Devices:
         digest = np.frombuffer(hashlib.sha256(repr(value).encode()).digest(), np.uint8)
         if np.any(self.from_each_host(digest) != digest):
             raise TwowayError(f"The hosts differ in {what}, which they must share. This one has {value!r:.200}.")
-
-    def check_shares(self, sample: Sample) -> None:
-        """Refuse samples that are not parts of one panel. Each host has prepared its own without the others'."""
-        if self.n_hosts == 1:
-            return
-        if sample.design.learns_from_data:
-            self.one_host_only("A formula with splines, poly, center or scale")
-        self.check_same("the design's columns", sample.terms)
-        self.check_same("the outcome's categories", sample.categories)
-        self.check_same("the columns that are lags of the outcome", (sample.outcome_lags, sample.dynamic_columns))
-        self.check_same("the periods", (sample.period_labels.tolist(), np.asarray(sample.calendar).tolist()))
-        hashes = pd.util.hash_array(sample.unit_labels.astype(str).to_numpy(object))
-        sizes = self.from_each_host(len(hashes))
-        everyone = self.from_each_host(np.pad(hashes, (0, sizes.max() - len(hashes))))
-        if len(np.unique(everyone[np.arange(sizes.max()) < sizes[:, None]])) < sizes.sum():
-            raise TwowayError(f"A value of {sample.unit_name!r} occurs on several hosts: give each only its own units.")
 
 
 ONE_DEVICE = Devices()

@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from twoway_jax.core import blocks
 from twoway_jax.core.arrow import Arrow, with_least_curvature
-from twoway_jax.core.compiled import compiled
 from twoway_jax.core.density import Density, Target, blamed_side
 from twoway_jax.core.panel import Panel, Params, add
+from twoway_jax.runtime.compiled import compiled
 from twoway_jax.samplers.group_mh import GroupMH
 from twoway_jax.samplers.kernel import Anchor, Draw, Kernel, carry
 from twoway_jax.samplers.nuts import WhitenedNUTS

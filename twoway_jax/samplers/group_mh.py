@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from twoway_jax.core import blocks
-from twoway_jax.core.compiled import stored
 from twoway_jax.core.density import Density, RowValues
 from twoway_jax.core.panel import Params, add, choose
+from twoway_jax.runtime.compiled import stored
 from twoway_jax.samplers.kernel import Anchor, Draw, acceptance, carry, learning_rate
 
 BLOCK_SIZE = 12

@@ -1,22 +1,11 @@
 """What draws (..., chains, draws, p) say of their own precision."""
 
-import warnings
-from types import ModuleType
-
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
 MOST_R_HAT = 1.01
 LEAST_ESS = 400
-
-
-def arviz() -> ModuleType:
-    """ArviZ, imported on first use because that is slow, and without its notice of coming changes."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)
-        import arviz as module
-    return module
 
 
 def _split(draws: np.ndarray) -> np.ndarray:

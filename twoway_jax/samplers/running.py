@@ -1,4 +1,4 @@
-"""The posterior mean: run the chains until they have mixed, and average them."""
+"""Run the chains until they have mixed, and average them."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -1,14 +1,8 @@
 """The samplers' settings, as users write them."""
 
 from dataclasses import dataclass
-from numbers import Integral
 
-from twoway_jax.errors import TwowayError, check_choice
-
-
-def check_count(name: str, value: object, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise TwowayError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
+from twoway_jax.errors import TwowayError, check_choice, check_count
 
 
 @dataclass(frozen=True, kw_only=True)

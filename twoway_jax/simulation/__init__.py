@@ -1,0 +1,1 @@
+"""Simulated panels, Monte Carlo studies, and the configs that describe them."""

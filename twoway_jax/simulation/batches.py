@@ -7,18 +7,19 @@ import jax
 import numpy as np
 from scipy.special import ndtri
 
-from twoway_jax.core.panel import Panel, Params
+from twoway_jax.core.averaging import Request
+from twoway_jax.core.panel import Panel
 from twoway_jax.errors import TwowayError
-from twoway_jax.estimators.estimate import Estimate, Failure, Recipe, estimate, key_from
-from twoway_jax.estimators.fitting import read_sample, set_up
-from twoway_jax.estimators.options import Options, make_recipe
-from twoway_jax.estimators.problem import Problem
+from twoway_jax.estimators.fitting import make_recipe, read_sample, set_up
+from twoway_jax.estimators.method import Failure, Recipe, Solved, Task
+from twoway_jax.estimators.options import Options
+from twoway_jax.estimators.steps import key_from
 from twoway_jax.inference import bootstrap
-from twoway_jax.inference.averages import Averager, Request
 from twoway_jax.inference.bootstrap import Errors, Refinement, Resampler
-from twoway_jax.inference.covariance import influence, parse_vcov, unit_vector
+from twoway_jax.inference.covariance import settle_vcov
 from twoway_jax.inference.effects import partial_effects
 from twoway_jax.inference.stacks import fit_anew, repeat, repeat_requests, stack_size
+from twoway_jax.problem.problem import Problem
 from twoway_jax.simulation.contenders import Contender, about
 from twoway_jax.simulation.designs import Design, Tables
 from twoway_jax.simulation.records import LEVEL, Records
@@ -48,11 +49,7 @@ def _template(design: Design, options: Options, seed: int) -> Problem:
 
 def _sandwich_terms(options: Options, problem: Problem, recipe: Recipe) -> Sandwich:
     """Empty for the model's own covariance."""
-    kind, clusters = parse_vcov(options.vcov, options.method, problem.sample)
-    if recipe.target.autoregression is not None and kind != "cluster":
-        if kind == "hetero":
-            raise TwowayError("Under the AR correction vcov='hetero' would be too small: the default is robust.")
-        clusters = ("id",)
+    kind, clusters = settle_vcov(options.vcov, recipe, problem.sample)
     if not set(clusters) <= set(_SANDWICHES):
         raise TwowayError(f"A study clusters by id, by time or by both, not by {' and '.join(clusters)}.")
     if kind == "hetero":
@@ -67,8 +64,8 @@ class _Entry(NamedTuple):
     resampler: Resampler | None
 
 
-def _sandwich(entry: _Entry, panel: Panel, found: Estimate, gradient: Params) -> np.ndarray:
-    rows = np.asarray(influence(entry.recipe.target, panel, found.params, found.fitted.arrow, gradient))
+def _sandwich(entry: _Entry, panel: Panel, influence: jax.Array) -> np.ndarray:
+    rows = np.asarray(influence)
     kept, total = np.asarray(panel.kept), np.zeros(len(rows))
     for axes, sign in entry.sandwich:
         n_groups = kept.any(axes, keepdims=True).sum((1, 2))
@@ -125,15 +122,15 @@ class Runner:
         numbers = range(first, first + self.size)
         drawn = [self.design.draw(self.seed, number) for number in numbers]
         panel, mle = fit_anew(self.problem.model, *self._stacked(drawn))
-        fits: dict[tuple[Recipe, int], Averager] = {}
+        fits: dict[tuple[Recipe, int], Solved] = {}
         errors: dict[tuple[Recipe, int, str, int], Errors] = {}
         outcomes = {}
         for place, entry in sorted(enumerate(self.entries), key=lambda item: -item[1].contender.iterations):
             contender, recipe = entry.contender, entry.recipe
             fit_name, seeds = (recipe, contender.options.seed), [contender.options.seed + number for number in numbers]
             if fit_name not in fits:
-                found = estimate(recipe, panel, mle, np.stack([key_from(seed) for seed in seeds]))
-                fits[fit_name] = Averager(recipe, panel, mle.params, found)
+                found = recipe.method.estimate(recipe, Task(panel, mle, np.stack([key_from(seed) for seed in seeds])))
+                fits[fit_name] = Solved(recipe, panel, mle.params, found)
             own_errors, name = None, (*fit_name, contender.bias_rows, contender.bootstrap)
             if entry.resampler is not None:
                 if name not in errors:
@@ -150,12 +147,13 @@ class Runner:
         effects = self.design.ape if self.population else self.design.mean_effects(tables).ravel()
         return np.append(self.design.coef, effects)
 
-    def _outcome(self, entry: _Entry, averager: Averager, errors: Errors | None) -> tuple[np.ndarray, ...]:
+    def _outcome(self, entry: _Entry, solved: Solved, errors: Errors | None) -> tuple[np.ndarray, ...]:
         """One estimator's part of the `Records`."""
-        found, n_common = averager.estimate, len(self.problem.names)
-        corrected = [averager.corrected(request, entry.contender.bias_rows) for request in self.requests]
-        values = np.column_stack([found.params.common, *(value for value, _ in corrected)])
-        averages, added = [parts for _, parts in corrected], np.zeros(values.shape)
+        found, n_common, method = solved.estimate, len(self.problem.names), entry.recipe.method
+        averager = method.averager(solved)
+        averages = [averager(request, entry.contender.bias_rows) for request in self.requests]
+        values = np.column_stack([found.params.common, *(parts.value for parts in averages)])
+        added = np.zeros(values.shape)
         if self.population and averages:
             added[:, n_common:] = np.column_stack([parts.population_variance for parts in averages])
         failure, lost = np.array(found.failure), np.zeros(self.size, int)
@@ -172,9 +170,9 @@ class Runner:
                 se[place], bounds[place] = refinement.se, refinement.interval(values[place], LEVEL)
         else:
             if entry.sandwich:
-                gradients = [unit_vector(found.params, place) for place in range(n_common)]
-                gradients += [parts.gradient for parts in averages]
-                variances = [_sandwich(entry, averager.panel, found, gradient) for gradient in gradients]
+                tables = [method.influence(solved, place) for place in range(n_common)]
+                tables += [parts.influence() for parts in averages]
+                variances = [_sandwich(entry, solved.panel, table) for table in tables]
             else:
                 variances = [(np.asarray(found.fitted.arrow.common_root) ** 2).sum(-1)]
                 variances += [np.asarray(parts.variance) for parts in averages]
@@ -186,7 +184,7 @@ class Runner:
         return values, se, bounds[:, 0], bounds[:, 1], failure, lost
 
 
-def _bootstrap(resampler: Resampler, contender: Contender, fit: Averager, seeds: list[int]) -> Errors:
+def _bootstrap(resampler: Resampler, contender: Contender, fit: Solved, seeds: list[int]) -> Errors:
     world = resampler.world(fit.panel, fit.estimate.params)
     parts = [
         resampler.errors(fit.panel, world, [(seed, number) for seed in seeds], contender.iterations)

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from twoway_jax.api.comparing import compare
 from twoway_jax.errors import TwowayError
-from twoway_jax.results.tables import compare
 from twoway_jax.simulation import sections
 from twoway_jax.simulation.designs import Design
 from twoway_jax.simulation.fit_tables import Data, FitTable

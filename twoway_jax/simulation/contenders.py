@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from twoway_jax.errors import TwowayError, check_choice
+from twoway_jax.estimators.methods import METHODS, method_of
 from twoway_jax.estimators.options import Options
 from twoway_jax.families import as_family
-from twoway_jax.inference.averages import Settings
+from twoway_jax.inference.averages import Settings, check_settings
 from twoway_jax.inference.bootstrap import check_sizes
 from twoway_jax.samplers.settings import MH, NUTS, Sampler
 from twoway_jax.simulation.designs import Design
@@ -41,13 +42,13 @@ class Contender:
         for name in given:
             check_choice("option", name, _FIT_OPTIONS + _FURTHER_OPTIONS)
         settings = {name: given[name] for name in _FIT_OPTIONS if name in given}
-        if given.get("method") == "posterior" or "sampler" in given:
+        check_choice("method", given.get("method", Options.method), METHODS)
+        if METHODS[given.get("method", Options.method)].samples or "sampler" in given:
             settings["sampler"] = _fixed_length(given.get("sampler", "mh"))
         settings |= design.options | {"family": as_family(design.family)}
         options = Options(design.formula, **settings)
-        bias_rows = Settings(bias_rows=given.get("bias_rows", "all")).bias_rows
-        if bias_rows == "kept" and options.method == "jackknife":
-            raise TwowayError("`bias_rows` has no meaning for the jackknife, which estimates no bias term by rows.")
+        bias_rows = given.get("bias_rows", "all")
+        check_settings(method_of(options), Settings(bias_rows=bias_rows))
         if options.vcov == "posterior":
             raise TwowayError("A study keeps no draws, so it cannot use vcov='posterior'.")
         if "bootstrap" not in given:

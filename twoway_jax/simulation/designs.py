@@ -10,9 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from twoway_jax.errors import TwowayError, check_choice
+from twoway_jax.errors import TwowayError, check_choice, check_count
 from twoway_jax.families import Family
-from twoway_jax.samplers.settings import check_count
 from twoway_jax.simulation.laws import LAWS, Law
 
 _OWN_DEFAULTS: dict[str, Any] = {"cutoffs": (-2.5, 0.5, 2.5), "n_categories": 3, "sigma": 1.0, "dispersion": 0.5}

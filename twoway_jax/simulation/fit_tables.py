@@ -8,10 +8,10 @@ from typing import Any
 
 import pandas as pd
 
-from twoway_jax.api import fit
-from twoway_jax.data.files import read
+from twoway_jax.api.fitting import fit
+from twoway_jax.api.result import Fit
 from twoway_jax.errors import TwowayError
-from twoway_jax.results.fit import Fit
+from twoway_jax.reading.files import read
 from twoway_jax.simulation.sections import Section, check_keys, estimators_of, inside, value_of
 
 _NOT_IN_A_FILE = ("formula", "data", "functions", "progress", "unknown")

@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from twoway_jax.api import wants_progress
-from twoway_jax.core.compiled import in_float64
-from twoway_jax.errors import TwowayError
+from twoway_jax.errors import check_count, check_flag
 from twoway_jax.families import Family
-from twoway_jax.samplers.settings import check_count
+from twoway_jax.runtime.compiled import in_float64
+from twoway_jax.runtime.progress import wants_progress
 from twoway_jax.simulation.batches import Runner
 from twoway_jax.simulation.contenders import DEFAULT_ESTIMATORS, Contender, read_estimators
 from twoway_jax.simulation.designs import Design
@@ -45,8 +44,7 @@ class Plan:
         check_count("replications", replications, 2)
         check_count("seed", seed, 0)
         for name, value in (("ape", ape), ("population", population)):
-            if not isinstance(value, bool | np.bool_):
-                raise TwowayError(f"`{name}` must be True or False, not {value!r}.")
+            check_flag(name, value)
         design = Design.of(family, **parameters)
         contenders = read_estimators(design, DEFAULT_ESTIMATORS if estimators is None else estimators)
         return cls(design, contenders, int(replications), int(seed), bool(ape), bool(population))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from twoway_jax.core.model import Model
-from twoway_jax.estimators.newton import Maximum
+from twoway_jax.solvers.newton import Maximum
 
 # The share of a column's variance that must be its own; the arrow factor's rounding error is a hundredth of this.
 _LEAST_SHARE = 1e-9

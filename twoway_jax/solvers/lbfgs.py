@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from twoway_jax.core import arrow as arrows
 from twoway_jax.core.arrow import Arrow, White
-from twoway_jax.core.compiled import compiled
 from twoway_jax.core.density import Density, Target, blamed_side
 from twoway_jax.core.panel import Panel, Params, add, choose, dot
+from twoway_jax.runtime.compiled import compiled
 
 MAX_EVALUATIONS = 1000
 # On the largest entry of the whitened gradient: a distance in standard errors, whatever the data's units.

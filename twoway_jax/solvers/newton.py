@@ -10,10 +10,10 @@ from jax import Array, lax
 from twoway_jax.core import arrow as arrows
 from twoway_jax.core import blocks
 from twoway_jax.core.arrow import Arrow
-from twoway_jax.core.compiled import compiled
 from twoway_jax.core.derivatives import information
 from twoway_jax.core.model import Model
 from twoway_jax.core.panel import Panel, Params, add, choose, dot
+from twoway_jax.runtime.compiled import compiled
 
 MAX_STEPS = 300
 # On g' J⁻¹ g, the squared distance to the maximum in standard errors, which no unit of measure affects.

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from twoway_jax.data.text_cells import (
+from twoway_jax.errors import TwowayError, listing, suggestion
+from twoway_jax.reading.text.cells import (
     MISSING_MARKS,
     NUMBER_PATTERNS,
     Cells,
@@ -16,8 +17,7 @@ from twoway_jax.data.text_cells import (
     plain_spelling,
     two_way_numbers,
 )
-from twoway_jax.data.text_dates import parse_dates
-from twoway_jax.errors import TwowayError, listing, suggestion
+from twoway_jax.reading.text.dates import parse_dates
 
 
 def check_text_columns(text_columns: Sequence[str], names: Sequence[str]) -> None:

@@ -5,8 +5,8 @@ import re
 import numpy as np
 import pandas as pd
 
-from twoway_jax.data.text_cells import Cells
 from twoway_jax.errors import TwowayError
+from twoway_jax.reading.text.cells import Cells
 
 _MONTHS = ["january", "february", "march", "april", "may", "june", "july", "august", "september", "october"]
 _MONTHS += ["november", "december"]

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from twoway_jax.data.text_cells import MISSING_MARKS, decimal_marks_shown, distinct_cells
-from twoway_jax.data.text_columns import check_text_columns, name_columns, settle_columns
-from twoway_jax.data.text_layout import Layout, as_utf8, find_layout, split_lines
 from twoway_jax.errors import TwowayError
+from twoway_jax.reading.text.cells import MISSING_MARKS, decimal_marks_shown, distinct_cells
+from twoway_jax.reading.text.columns import check_text_columns, name_columns, settle_columns
+from twoway_jax.reading.text.dialect import Dialect, as_utf8, find_dialect, split_lines
 
 _SCAN_BYTES = 1 << 18  # small enough to stay in the processor's cache
 # Zero-padded ids, and country codes, among which NA is not missing.
@@ -32,71 +32,71 @@ def read_text(
     text_columns: Sequence[str] = (),
 ) -> pd.DataFrame:
     content = as_utf8(content, encoding)
-    layout = find_layout(content, separator, header_row)
-    check_text_columns(text_columns, layout.names)
-    body = content.split(b"\n", layout.header_lines)[layout.header_lines :]
+    dialect = find_dialect(content, separator, header_row)
+    check_text_columns(text_columns, dialect.names)
+    body = content.split(b"\n", dialect.header_lines)[dialect.header_lines :]
     if not body or not body[0] or body[0].isspace():
         raise TwowayError("It has no rows of data below the column names.")
     # Semicolons are what spreadsheets write where the comma is the decimal mark, so there the point is no default.
-    usual_decimal = None if layout.separator == ";" else "."
-    shown = _marks_shown(layout)
-    parse_decimal = decimal or _safe_decimal(layout, shown)
-    table = _parse_table(body[0], layout, parse_decimal, missing, text_columns)
+    usual_decimal = None if dialect.separator == ";" else "."
+    shown = _marks_shown(dialect)
+    parse_decimal = decimal or _safe_decimal(dialect, shown)
+    table = _parse_table(body[0], dialect, parse_decimal, missing, text_columns)
     return settle_columns(table, decimal, day_first, missing, text_columns, usual_decimal, shown)
 
 
-def _marks_shown(layout: Layout) -> set[str]:
+def _marks_shown(dialect: Dialect) -> set[str]:
     """Return the decimal marks that the first rows prove."""
-    marked = [cells for cells in layout.sample if re.search("[.,][0-9]", " ".join(cells))]
+    marked = [cells for cells in dialect.sample if re.search("[.,][0-9]", " ".join(cells))]
     return {mark for cells in marked for mark in decimal_marks_shown(distinct_cells(pd.Series(cells)))}
 
 
-def _safe_decimal(layout: Layout, shown: set[str]) -> str | None:
+def _safe_decimal(dialect: Dialect, shown: set[str]) -> str | None:
     """Return the mark with which pandas may parse numbers, or None if the later rows have to settle it."""
     if shown:
         return min(shown) if len(shown) == 1 else None
-    has_marks = any(re.search("[0-9][.,][0-9]", " ".join(cells)) for cells in layout.sample)
-    return "." if layout.separator == "," or (layout.separator != ";" and not has_marks) else None
+    has_marks = any(re.search("[0-9][.,][0-9]", " ".join(cells)) for cells in dialect.sample)
+    return "." if dialect.separator == "," or (dialect.separator != ";" and not has_marks) else None
 
 
 def _parse_table(
-    body: bytes, layout: Layout, decimal: str | None, missing: Sequence[str] | None, text_columns: Sequence[str]
+    body: bytes, dialect: Dialect, decimal: str | None, missing: Sequence[str] | None, text_columns: Sequence[str]
 ) -> pd.DataFrame:
     """Return the table with plain numbers parsed, and every column that needs a closer look as text."""
-    as_text = {position for position, name in enumerate(layout.names) if name in text_columns}
-    as_text |= {position for position, cells in enumerate(layout.sample) if _CODE.search("\n".join(cells))}
-    if decimal is None or decimal == layout.separator:
-        as_text = set(range(len(layout.names)))
+    as_text = {position for position, name in enumerate(dialect.names) if name in text_columns}
+    as_text |= {position for position, cells in enumerate(dialect.sample) if _CODE.search("\n".join(cells))}
+    if decimal is None or decimal == dialect.separator:
+        as_text = set(range(len(dialect.names)))
     marks = [*(MISSING_MARKS if missing is None else missing), ""]
-    numbers = {position: marks for position in range(len(layout.names)) if position not in as_text}
+    numbers = {position: marks for position in range(len(dialect.names)) if position not in as_text}
     try:
         table = _parse(
             body,
-            layout,
+            dialect,
             dtype=dict.fromkeys(as_text, object),
             na_values=numbers | {position: [""] for position in as_text},
             decimal=decimal if numbers else ".",
         )
     except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
-        _check_widths(body, layout)
+        _check_widths(body, dialect)
         raise TwowayError(f"A quotation mark is never closed, or the rows are uneven ({str(error).strip()})") from error
-    if body.count(layout.separator.encode()) != len(table) * (len(layout.names) - 1) or _may_hide_cells(body, table):
-        _check_widths(body, layout)
-    padded = _has_padded_number(body, layout.separator)
+    if body.count(dialect.separator.encode()) != len(table) * (len(dialect.names) - 1) or _may_hide_cells(body, table):
+        _check_widths(body, dialect)
+    padded = _has_padded_number(body, dialect.separator)
     if again := [position for position in numbers if _may_be_altered(table[position], padded)]:
-        table[again] = _parse(body, layout, dtype=object, na_values=[""], usecols=again)
-    return name_columns(table, layout.names)
+        table[again] = _parse(body, dialect, dtype=object, na_values=[""], usecols=again)
+    return name_columns(table, dialect.names)
 
 
-def _parse(body: bytes, layout: Layout, **options: Any) -> pd.DataFrame:
+def _parse(body: bytes, dialect: Dialect, **options: Any) -> pd.DataFrame:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # such columns are read again as text
         warnings.simplefilter("error", pd.errors.ParserWarning)  # pandas would cut long rows short
         return pd.read_csv(
             BytesIO(body),
-            sep=r"\s+" if layout.separator == " " else layout.separator,
+            sep=r"\s+" if dialect.separator == " " else dialect.separator,
             header=None,
-            names=range(len(layout.names)),
+            names=range(len(dialect.names)),
             index_col=False,
             skipinitialspace=True,
             keep_default_na=False,
@@ -109,21 +109,21 @@ def _may_hide_cells(body: bytes, table: pd.DataFrame) -> bool:
     return b'"' in body and bool(table.iloc[:, -1].isna().any())
 
 
-def _check_widths(body: bytes, layout: Layout) -> None:
+def _check_widths(body: bytes, dialect: Dialect) -> None:
     """Refuse rows with more or fewer cells than the header: their values may stand in the wrong columns."""
     text = body.decode()
-    if layout.separator == " ":
+    if dialect.separator == " ":
         text = re.sub(r" +$", "", text.replace("\t", " "), flags=re.MULTILINE)
-    blank = re.compile(rf"^[ \t{re.escape(layout.separator)}]+$", re.MULTILINE)
-    reader = split_lines(StringIO(blank.sub("", text)), layout.separator)
-    expected = len(layout.names)
+    blank = re.compile(rf"^[ \t{re.escape(dialect.separator)}]+$", re.MULTILINE)
+    reader = split_lines(StringIO(blank.sub("", text)), dialect.separator)
+    expected = len(dialect.names)
     # A header that ends with a separator does not oblige the rows to.
-    allowed = {0, expected, expected - (layout.names[-1] == "")}
+    allowed = {0, expected, expected - (dialect.names[-1] == "")}
     width = next(filterfalse(allowed.__contains__, map(len, reader)), None)
     if width is not None:
         raise TwowayError(
-            f"Line {layout.header_lines + reader.line_num} has {width} cell{'s' * (width != 1)}, but the header in "
-            f"line {layout.header_lines} has {expected}. Mend or delete that line (a cell with {layout.separator!r} "
+            f"Line {dialect.header_lines + reader.line_num} has {width} cell{'s' * (width != 1)}, but the header in "
+            f"line {dialect.header_lines} has {expected}. Mend or delete that line (a cell with {dialect.separator!r} "
             "in it needs quotes), or set separator= or header_row=."
         )
 

@@ -23,7 +23,7 @@ _NUMBER = re.compile(r"[-+]?[0-9.,]*[0-9]([eE][-+]?[0-9]+)?")
 
 
 @dataclass(frozen=True)
-class Layout:
+class Dialect:
     separator: str
     names: list[str]  # "" for a column without a name
     header_lines: int  # the lines up to the end of the header
@@ -68,7 +68,7 @@ def split_lines(lines: StringIO, separator: str) -> Any:
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 
-def find_layout(content: bytes, separator: str | None, header_row: int | None) -> Layout:
+def find_dialect(content: bytes, separator: str | None, header_row: int | None) -> Dialect:
     above = header_row - 1 if header_row else 0
     lines = re.match(rb"(?:[^\n]*\n?){0,%d}" % (above + HEAD_ROWS), content)
     head = StringIO(lines.group().decode() if lines else "").readlines()[above:]
@@ -87,7 +87,7 @@ def find_layout(content: bytes, separator: str | None, header_row: int | None) -
         elif head[ends[header] - 1].startswith('"') and "".join(head[ends[header] :]).startswith('"'):
             names = ["", *names]  # R's write.table quotes the row names and gives them no heading
     columns = zip(*(row for row in sample if len(row) == len(names)), strict=True)
-    return Layout(separator, names, above + ends[header], list(columns))
+    return Dialect(separator, names, above + ends[header], list(columns))
 
 
 def _split(lines: list[str], separator: str) -> tuple[list[list[str]], list[int]]:

@@ -1,0 +1,109 @@
+"""Which correction and which bandwidth suit a model."""
+
+import numpy as np
+
+from twoway_jax.core.autoregression import Autoregression
+from twoway_jax.core.corrections import USES_CROSS_TIME
+from twoway_jax.core.density import Target
+from twoway_jax.core.layout import UNIT
+from twoway_jax.errors import TwowayError
+from twoway_jax.estimators.options import Options
+from twoway_jax.problem.problem import Problem
+
+_SYNONYMS = {"SML": "SE", "PML": "PE"}
+_LONG_PANEL = 30
+
+
+def _autoregression(problem: Problem) -> Autoregression | None:
+    """None unless the model is linear and normal, and the outcome's past enters through plain lags alone."""
+    model, lags = problem.model, problem.outcome_lags
+    if model.family.error_scale is None or not lags or len(lags) < len(problem.dynamic_columns):
+        return None
+    scale = problem.names.index(model.family.error_scale, len(problem.terms))
+    return Autoregression(tuple(lags.items()), scale, int(np.asarray(problem.panel.layout.times).max()))
+
+
+def default_bandwidth(problem: Problem) -> int:
+    if not problem.dynamic_columns or UNIT not in problem.sample.sides:
+        return 0
+    return 1 if problem.median_length < _LONG_PANEL else 2
+
+
+def _automatic(problem: Problem, bandwidth: int) -> str:
+    if _autoregression(problem):
+        return "AR"
+    if not problem.model.canonical:
+        return "GE-1"
+    if bandwidth == 0:
+        return "SE"
+    return "SE+AC" if problem.median_length < _LONG_PANEL else "PE"
+
+
+def _check_correction(options: Options, problem: Problem, correction: str) -> None:
+    name = options.family.name
+    if correction in ("SE", "PE") and not problem.model.canonical:
+        raise TwowayError(
+            f"The correction {options.correction!r} does not suit the family {name!r}: it removes the bias only in "
+            "one-parameter exponential families (logit, Poisson, multinomial logit). Use GE-1, GE-2 or SE+AC."
+        )
+    if correction == "AR" and not _autoregression(problem):
+        raise TwowayError(
+            f"The correction 'AR' does not suit this {name!r} model: it needs a Gaussian family, with the outcome's "
+            "past entering through plain lags such as lag(y) and in no other way. Use correction='auto'."
+        )
+    if options.expected and correction in ("flat", "AR"):
+        raise TwowayError(f"`expected` has no meaning for the correction {correction!r}, which takes no expectation.")
+    check_expected(options, problem)
+
+
+def check_expected(options: Options, problem: Problem) -> None:
+    if options.expected and not problem.model.has_law:
+        raise TwowayError(
+            f"expected=True needs the outcome's law, which the family {options.family.name!r} does not give: "
+            "add its `quadrature`, or for a discrete outcome make exp(loglik) sum to one."
+        )
+
+
+def checked_bandwidth(problem: Problem, bandwidth: int) -> int:
+    sample = problem.sample
+    if not bandwidth:
+        return 0
+    if UNIT not in sample.sides:
+        raise TwowayError("`bandwidth` has no meaning without unit effects: only they have cross-time terms.")
+    if sample.calendar is None:
+        raise TwowayError(f"A bandwidth needs the order of the periods. {sample.calendar_problem}")
+    if bandwidth > (span := int(sample.calendar[-1] - sample.calendar[0])):
+        raise TwowayError(f"The bandwidth is {bandwidth}, but no two periods are more than {span} steps apart.")
+    return bandwidth
+
+
+def wanted_bandwidth(options: Options, problem: Problem) -> int:
+    return default_bandwidth(problem) if options.bandwidth is None else int(options.bandwidth)
+
+
+def penalised_target(options: Options, problem: Problem) -> Target:
+    """Settle `auto` and the default bandwidth, and refuse what does not suit the model."""
+    bandwidth, correction = wanted_bandwidth(options, problem), _SYNONYMS.get(options.correction, options.correction)
+    correction = _automatic(problem, bandwidth) if correction == "auto" else correction
+    _check_correction(options, problem, correction)
+    if correction not in (*USES_CROSS_TIME, "SE+AC"):
+        if options.bandwidth:
+            raise TwowayError(
+                f"`bandwidth` has no meaning for the correction {correction!r}, which has no cross-time term: "
+                "leave it out, or use PE, SE+AC, GE-1 or GE-2."
+            )
+        bandwidth = 0
+    # An exponential family's curvature is its own expectation, and SE reads nothing else.
+    expected = bool(options.expected) and not (correction == "SE" and problem.model.canonical)
+    autoregression = _autoregression(problem) if correction == "AR" else None
+    bandwidth = checked_bandwidth(problem, bandwidth)
+    return Target(problem.model, correction, bandwidth, expected, autoregression=autoregression)
+
+
+def correction_notes(problem: Problem, target: Target) -> list[str]:
+    notes = []
+    if default_bandwidth(problem) and not target.bandwidth and target.autoregression is None:
+        notes.append("The model is dynamic, but with no cross-time term its larger bias stays uncorrected.")
+    if not problem.model.has_law:
+        notes.append("The family gives no law for the outcome, so observed values stand in for expectations.")
+    return notes

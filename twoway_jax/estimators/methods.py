@@ -1,0 +1,26 @@
+"""The table of methods."""
+
+from twoway_jax.errors import TwowayError, check_choice
+from twoway_jax.estimators.analytical import ANALYTICAL
+from twoway_jax.estimators.jackknife import JACKKNIFE
+from twoway_jax.estimators.method import Method
+from twoway_jax.estimators.mle import MLE
+from twoway_jax.estimators.options import Options
+from twoway_jax.estimators.penalty import PENALTY
+from twoway_jax.estimators.posterior import POSTERIOR
+
+METHODS = {method.name: method for method in (MLE, PENALTY, POSTERIOR, ANALYTICAL, JACKKNIFE)}
+
+
+def check_takes(method: Method, option: str) -> None:
+    if option not in method.takes:
+        others = " or ".join(other.name for other in METHODS.values() if option in other.takes)
+        raise TwowayError(f"`{option}` has no meaning for method={method.name!r}: leave it out, or use {others}.")
+
+
+def method_of(options: Options) -> Method:
+    """The method that the options name, once it is seen to take all of them."""
+    check_choice("method", options.method, METHODS)
+    for option in options.given():
+        check_takes(METHODS[options.method], option)
+    return METHODS[options.method]

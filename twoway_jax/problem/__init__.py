@@ -1,0 +1,1 @@
+"""From a `Sample` to the masked table that compiled programs work on."""

@@ -1,0 +1,1 @@
+"""CSV and similar text: its dialect, and what its cells mean."""

@@ -1,0 +1,1 @@
+"""Summaries, tables and plots: functions of plain values, which know no `Fit`."""

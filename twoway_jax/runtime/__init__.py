@@ -1,0 +1,1 @@
+"""What knows about XLA and devices, and nothing about statistics."""

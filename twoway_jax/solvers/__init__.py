@@ -1,0 +1,1 @@
+"""The searches for a maximum, and whether what they found is one."""
