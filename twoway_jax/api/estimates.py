@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from twoway_jax.core.averaging import Request
-from twoway_jax.core.layout import UNIT
 from twoway_jax.core.quantities import Row
 from twoway_jax.estimators.fitting import uncorrected
 from twoway_jax.estimators.method import Fitted
@@ -277,7 +276,7 @@ class Estimates:
             formula=self.formula,
             outcome=sample.outcome_name,
             family=self.family,
-            effects={side: str(sample.unit_name if side == UNIT else sample.time_name) for side in sample.sides},
+            effects={side: own.name for side, own in sample.effects.items()},
             method=method.name if method.corrects else method.name.upper(),
             estimator=method.title,
             correction=self.correction,

@@ -1,15 +1,17 @@
 """`fit`, which reads as the list of steps."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from twoway_jax.api.result import Fit
 from twoway_jax.errors import TwowayError, check_choice
 from twoway_jax.estimators.ahead import compile_ahead
-from twoway_jax.estimators.fitting import correct, fit_mle, make_recipe, read_sample, set_up
+from twoway_jax.estimators.first_fit import fit_mle
+from twoway_jax.estimators.fitting import correct, make_recipe
 from twoway_jax.estimators.methods import method_of
 from twoway_jax.estimators.options import Options, Vcov
+from twoway_jax.estimators.set_up import read_sample, set_up
 from twoway_jax.families import Family, as_family
 from twoway_jax.inference.covariance import parse_vcov
 from twoway_jax.runtime.compiled import in_float64
@@ -31,6 +33,12 @@ def fit(
     sampler: str | Sampler = "mh",
     seed: int = 0,
     effects: str | None = None,
+    unit: str | None = None,
+    time: str | None = None,
+    repeats: bool = False,
+    trials: str | None = None,
+    alternatives: Mapping[str, Sequence[str]] | None = None,
+    ridge: float | None = None,
     offset: Any = None,
     weights: Any = None,
     expected: bool = False,
@@ -46,9 +54,11 @@ def fit(
     """Fit a panel model with fixed effects, and remove the bias that they cause.
 
     Args:
-        formula: such as "y ~ lag(y) + x | id + year". After the bar, the unit comes first and then the time.
+        formula: such as "y ~ lag(y) + x | id + year". After the bar stand the sets of effects; a^b gives one to each
+            combination.
         data: a pandas or polars frame, or the path of a file.
-        family: logit, probit, ologit, oprobit, mlogit, poisson, negbin, gaussian, or a `Family`.
+        family: logit, probit, ologit, oprobit, mlogit, poisson, negbin, gaussian, binomial, ppml, fractional, or a
+            `Family`.
         method: mle, penalty, posterior, analytical or jackknife.
         correction: for a penalty or a posterior: auto, SE, PE, SE+AC, GE-1, GE-2, AR or flat.
         bandwidth: L, how many periods apart the cross-time terms reach. By default 0, or 1 or 2 in a dynamic model.
@@ -56,6 +66,13 @@ def fit(
         sampler: "mh", "nuts", or an `MH` or `NUTS` with its settings.
         seed: for the chains, and for the jackknife's halves.
         effects: "both", "unit" or "time". By default, all that the formula names.
+        unit: what lags and cross-time terms go by, such as "id" or "origin^destination". By default the first set.
+        time: the column that orders a unit's rows. By default the second set.
+        repeats: allow several rows for one unit and period.
+        trials: for the binomial, the column of each row's number of trials.
+        alternatives: for the multinomial, regressors that vary by alternative and share one coefficient: a name ->
+            its columns, one for each category in order.
+        ridge: λ of the orthogonal estimator; by default 0.001.
         offset: a column, an expression such as "log(exposure)", or an array, added to the index.
         weights: a column, an expression or an array. A weight of 2 counts a unit twice; scale survey weights to a
             mean of one, and cluster by unit.
@@ -96,6 +113,12 @@ def fit(
         first_cutoff=first_cutoff,
         splits=splits,
         functions=functions,
+        unit=unit,
+        time=time,
+        repeats=repeats,
+        trials=trials,
+        alternatives=alternatives,
+        ridge=ridge,
     )
     estimator, placed_on = method_of(options), Devices.of(devices)
     sample = read_sample(options, data)

@@ -10,6 +10,7 @@ import pandas as pd
 from twoway_jax.api import saving
 from twoway_jax.api.estimates import Estimates
 from twoway_jax.errors import check_flag, counted
+from twoway_jax.estimators.options import Options
 from twoway_jax.families import Family
 from twoway_jax.reporting.arviz_export import to_arviz
 from twoway_jax.reporting.summary import UNCORRECTED, Summary, estimator_facts, sample_facts
@@ -54,6 +55,18 @@ class Fit(Estimates):
         """Write the fit, with its data, to one file that `tw.load` opens."""
         saving.save(self._covariance, path, **options)
 
+    def __copy__(self) -> "Fit":
+        return type(self)(self._covariance)  # nothing in it ever changes
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Fit":
+        return self.__copy__()
+
+    @in_float64
+    def __reduce__(self) -> tuple[Any, ...]:
+        """As `save`, which holds nothing that belongs to a device or a process."""
+        sample, options = self._fitted.problem.sample, saving.own_options(self._fitted)
+        return _unpickled, (saving.results_of(self._covariance), options, sample.frame, sample.index)
+
     def __repr__(self) -> str:
         fit = self._description
         return f"<Fit {fit.formula!r}: {fit.family}, {fit.estimator_name}, {counted(fit.nobs, 'row')}>"
@@ -93,6 +106,11 @@ class Fit(Estimates):
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
         return ["estimator", "se_type", "N"]
+
+
+@in_float64
+def _unpickled(results: dict[str, Any], options: Options, frame: pd.DataFrame, index: pd.Index) -> Fit:
+    return Fit(saving.restored(results, options, frame, index))
 
 
 @in_float64

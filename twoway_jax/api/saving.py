@@ -12,11 +12,12 @@ import pandas as pd
 
 from twoway_jax.core.autoregression import Autoregression
 from twoway_jax.core.density import Target
+from twoway_jax.core.panel import Status
 from twoway_jax.errors import TwowayError, check_choice, listing, suggestion
-from twoway_jax.estimators.fitting import read_sample, set_up
 from twoway_jax.estimators.method import Fitted, Recipe, Record
 from twoway_jax.estimators.methods import METHODS
 from twoway_jax.estimators.options import Options
+from twoway_jax.estimators.set_up import read_sample, set_up
 from twoway_jax.estimators.stored import Mismatch, pack_point, unpack_point
 from twoway_jax.families import FAMILIES, Family, as_family
 from twoway_jax.inference.bootstrap import Errors, Run
@@ -26,7 +27,7 @@ from twoway_jax.problem.problem import Problem
 from twoway_jax.samplers.settings import MH, NUTS
 from twoway_jax.solvers.newton import evaluate
 from twoway_jax.storage import archive
-from twoway_jax.storage.frames import pack_frame, pack_value, unpack_frame, unpack_value
+from twoway_jax.storage.frames import pack_frame, pack_index, pack_value, unpack_frame, unpack_index, unpack_value
 from twoway_jax.version import __version__
 
 Functions = Mapping[str, Callable[..., Any]]
@@ -47,20 +48,15 @@ def _describe(family: Family) -> Record:
     }
 
 
-def _pack_options(fitted: Fitted) -> Record:
-    options, design = fitted.options, fitted.problem.sample.design
-    record = {
+def _pack_options(options: Options) -> Record:
+    return {
         "plain": {name: pack_value(getattr(options, name)) for name in _PLAIN_OPTIONS},
         "family": _describe(options.family),
         "built_in": FAMILIES.get(options.family.name) is options.family,
         "functions": list(options.functions or ()),
         "sampler": ["NUTS" if isinstance(options.sampler, NUTS) else "MH", asdict(options.sampler)],
+        **{name: getattr(options, name) for name in _ROW_OPTIONS},
     }
-    for name in _ROW_OPTIONS:
-        # The sample's own copy of an array, which the caller's later edits did not reach.
-        given = getattr(options, name)
-        record[name] = given if isinstance(given, str) else getattr(design.blueprint, name)
-    return record
 
 
 def _family(path: Path, record: Record, given: str | Family | None) -> Family:
@@ -116,7 +112,7 @@ def _chosen_columns(fitted: Fitted, columns: Iterable[str] | None) -> pd.DataFra
     frame = sample.frame.loc[:, names.isin(needed + further)]
     # A formula can name a column that it does not use, as in "x + z - z".
     try:
-        read_sample(_unpack_options(Path(), _pack_options(fitted), options.family, options.functions), frame)
+        read_sample(own_options(fitted), frame)
     except TwowayError as error:
         raise TwowayError(f"The fit would not open with these columns alone: add to `columns`. {error}") from error
     return frame
@@ -125,7 +121,8 @@ def _chosen_columns(fitted: Fitted, columns: Iterable[str] | None) -> pd.DataFra
 def _pack_estimates(fitted: Fitted) -> Record:
     problem, method, target = fitted.problem, fitted.recipe.method, fitted.recipe.target
     return {
-        "recipe": {"method": method.name} | {name: getattr(target, name) for name in (*_TARGET, "autoregression")},
+        "recipe": {"method": method.name, "by_unit": fitted.recipe.by_unit}
+        | {name: getattr(target, name) for name in (*_TARGET, "autoregression")},
         "names": problem.names,
         "n_kept": problem.n_kept,
         "centre": problem.centre,
@@ -149,26 +146,54 @@ def _unpack_estimates(record: Record, options: Options, problem: Problem) -> Fit
         lags, scale, span = autoregression
         target = target._replace(autoregression=Autoregression(tuple(map(tuple, lags)), scale, span))
     mle = unpack_point(problem, record["mle"], partial(evaluate, problem.model, problem.panel))
-    recipe, estimate = method.restore(record, Recipe(method, target, by_unit=bool(autoregression)), problem, options)
+    recipe, estimate = method.restore(
+        record, Recipe(method, target, by_unit=record["recipe"]["by_unit"]), problem, options
+    )
     return Fitted(options, problem, recipe, mle, estimate, record["converged"])
+
+
+def results_of(covariance: Covariance) -> Record:
+    """All of a fit but its options and its data."""
+    refinement, fitted = None, covariance.fitted
+    fitted.problem.devices.one_host_only("Saving")
+    if isinstance(covariance, Refined):
+        refinement = {"settings": covariance.run._asdict(), "arrays": covariance.errors._asdict()}
+        fitted = covariance.base.fitted
+    return {
+        "dropped_terms": list(fitted.problem.dropped_terms.items()),
+        "separated": np.flatnonzero(fitted.problem.status == Status.SEPARATED),
+        "estimates": _pack_estimates(fitted),
+        "refinement": refinement,
+    }
+
+
+def restored(results: Record, options: Options, frame: pd.DataFrame, index: pd.Index) -> Covariance:
+    problem = set_up(options, replace(read_sample(options, frame), index=index), dict(results["dropped_terms"]))
+    if len(results["separated"]):
+        problem = problem.without(np.isin(np.arange(len(problem.sample.y)), results["separated"]))
+    base = Covariance.of(_unpack_estimates(results["estimates"], options, problem), options.vcov)
+    if (refinement := results["refinement"]) is None:
+        return base
+    return Refined.from_errors(base, Run(**refinement["settings"]), Errors(**refinement["arrays"]))
+
+
+def own_options(fitted: Fitted) -> Options:
+    """With the sample's own copy of each array, which the caller's later edits did not reach."""
+    arrays = [name for name in _ROW_OPTIONS if not isinstance(getattr(fitted.options, name), str)]
+    return replace(fitted.options, **{name: getattr(fitted.problem.sample.design.blueprint, name) for name in arrays})
 
 
 def save(covariance: Covariance, path: Any, *, columns: Iterable[str] | None = None, **unknown: Any) -> None:
     """Write a fit to `path`. With `columns`, keep only those that the fit needs and the named ones."""
     for name in unknown:
         check_choice("option", name, ["columns"])
-    path, refinement, fitted = archive.as_path(path), None, covariance.fitted
-    fitted.problem.devices.one_host_only("`save`")
-    if isinstance(covariance, Refined):
-        refinement = {"settings": covariance.run._asdict(), "arrays": covariance.errors._asdict()}
-        fitted = covariance.base.fitted
+    path, fitted = archive.as_path(path), covariance.fitted
     document = {
         "written_by": __version__,
-        "options": _pack_options(fitted),
-        "dropped_terms": list(fitted.problem.dropped_terms.items()),
-        "estimates": _pack_estimates(fitted),
-        "refinement": refinement,
+        "options": _pack_options(own_options(fitted)),
+        **results_of(covariance),
         "frame": pack_frame(_chosen_columns(fitted, columns)),
+        "index": pack_index(fitted.problem.sample.index),
     }
     archive.write(path, document)
 
@@ -177,19 +202,15 @@ def load(path: Any, family: str | Family | None, functions: Functions | None) ->
     path = archive.as_path(path)
     document = archive.read(path)
     try:
-        options = _unpack_options(path, document["options"], family, functions)
-        frame, dropped_terms = unpack_frame(document["frame"]), dict(document["dropped_terms"])
-        estimates, refinement = document["estimates"], document["refinement"]
+        options, frame = _unpack_options(path, document["options"], family, functions), unpack_frame(document["frame"])
+        results = {name: document[name] for name in ("dropped_terms", "separated", "estimates", "refinement")}
+        index = unpack_index(document["index"], len(frame))
     except (KeyError, TypeError) as error:
         raise TwowayError(f"{path} is damaged ({error!r}): copy it again, or save the fit anew.") from error
-    problem = set_up(options, read_sample(options, frame), dropped_terms)
     try:
-        base = Covariance.of(_unpack_estimates(estimates, options, problem), options.vcov)
+        return restored(results, options, frame, index)
     except Mismatch as difference:
         advice = f"Open it with twoway_jax {document['written_by']}, which wrote it, or fit again"
         if functions or not document["options"]["built_in"]:
             advice = "Pass the very family and functions that it was fitted with"
         raise TwowayError(f"{path} holds a different model: {difference}. {advice}.") from None
-    if refinement is None:
-        return base
-    return Refined.from_errors(base, Run(**refinement["settings"]), Errors(**refinement["arrays"]))

@@ -17,14 +17,15 @@ _MOST_TERMS_TO_UNROLL = 12
 
 
 class Status(IntEnum):
-    """What became of a cell. Averages run over the first three."""
+    """What became of a cell. Averages run over the first four."""
 
     KEPT = 0
-    INFINITE_UNIT = 1
-    INFINITE_PERIOD = 2
-    ALONE_IN_UNIT = 3
-    ALONE_IN_PERIOD = 4
-    EMPTY = 5
+    SEPARATED = 1  # regressors and effects together predict it perfectly
+    INFINITE_UNIT = 2
+    INFINITE_PERIOD = 3
+    ALONE_IN_UNIT = 4
+    ALONE_IN_PERIOD = 5
+    EMPTY = 6
 
 
 class Params(NamedTuple):

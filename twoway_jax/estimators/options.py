@@ -1,6 +1,6 @@
 """What a user asked for, checked as far as that needs neither the method nor the data."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -14,7 +14,14 @@ from twoway_jax.samplers.settings import MH, Sampler
 
 CORRECTIONS = ("auto", "SE", "PE", "SE+AC", "GE-1", "GE-2", "AR", "flat", "SML", "PML")
 
-UNSET: dict[str, Any] = {"correction": "auto", "bandwidth": None, "expected": False, "sampler": MH(), "splits": None}
+UNSET: dict[str, Any] = {
+    "correction": "auto",
+    "bandwidth": None,
+    "expected": False,
+    "sampler": MH(),
+    "splits": None,
+    "ridge": None,
+}
 
 Vcov = str | Mapping[str, str]
 
@@ -40,6 +47,13 @@ class Options:
     first_cutoff: float | None = None
     splits: int | None = None
     functions: Mapping[str, Callable[..., Any]] | None = None
+    unit: str | None = None
+    time: str | None = None
+    repeats: bool = False
+    trials: str | None = None
+    alternatives: Mapping[str, Sequence[str]] | None = None
+    ridge: float | None = None
+    legacy: bool = False  # the fit was saved in format 1, and is set up by that release's rules
 
     def __post_init__(self) -> None:
         check_choice("correction", self.correction, CORRECTIONS)

@@ -1,5 +1,9 @@
 """One likelihood a file: a pure function of one row, and no derivative."""
 
+import copyreg
+from dataclasses import fields
+from typing import Any
+
 from twoway_jax.errors import check_choice
 from twoway_jax.families.family import Extra, Family
 from twoway_jax.families.gaussian import gaussian
@@ -21,3 +25,13 @@ def as_family(family: str | Family) -> Family:
         return family
     check_choice("family", family, FAMILIES)
     return FAMILIES[family]
+
+
+def _reduced(family: Family) -> tuple[Any, ...]:
+    """A built-in family is pickled by its name, so that it stays the same object and shares compiled code."""
+    if FAMILIES.get(family.name) is family:
+        return as_family, (family.name,)
+    return Family, tuple(getattr(family, field.name) for field in fields(family))
+
+
+copyreg.pickle(Family, _reduced)

@@ -10,10 +10,10 @@ from jax import Array
 
 from twoway_jax.core.averaging import Request
 from twoway_jax.errors import TwowayError, check_choice, suggestion
-from twoway_jax.estimators.fitting import cautions
 from twoway_jax.estimators.method import Fitted, Method, Recipe
 from twoway_jax.estimators.options import Vcov
 from twoway_jax.inference.averages import Settings, average_draws, check_settings
+from twoway_jax.inference.notes import cautions
 from twoway_jax.inference.tidy import tidy
 from twoway_jax.panel.sample import Sample
 from twoway_jax.problem.placement import unit_weights

@@ -13,9 +13,11 @@ from twoway_jax.core.arrow import Arrow
 from twoway_jax.core.density import Density, Target
 from twoway_jax.core.panel import Panel, Params
 from twoway_jax.errors import ConvergenceError, TwowayError, TwowayWarning
-from twoway_jax.estimators.fitting import fit_mle, make_recipe, set_up
+from twoway_jax.estimators.first_fit import fit_mle
+from twoway_jax.estimators.fitting import make_recipe
 from twoway_jax.estimators.method import Estimate, Failure, Fitted
 from twoway_jax.estimators.posterior import POSTERIOR
+from twoway_jax.estimators.set_up import set_up
 from twoway_jax.estimators.steps import bias_step, factor_at, key_from, penalised_mode
 from twoway_jax.runtime.compiled import compiled
 from twoway_jax.samplers import mixing, running

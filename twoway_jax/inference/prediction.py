@@ -131,7 +131,7 @@ def predict(fitted: Fitted, new: Any, type: str, offset: Any = None) -> pd.Serie
 
     table = pd.DataFrame(values.T, new.index if isinstance(new, pd.DataFrame) else None)
     if new is None:
-        table = table.set_axis(sample.rows).reindex(sample.frame.index)
+        table = table.set_axis(sample.rows).reindex(sample.frame.index).set_axis(sample.index)
     if outcome.vector_index or (outcome.labelled and type == "response"):
         return table.set_axis(pd.Index((sample.categories or ())[-len(values) :], name=sample.outcome_name), axis=1)
     return table[0].rename(type)

@@ -20,7 +20,7 @@ from twoway_jax.panel.dynamics import History, recognise_lags
 from twoway_jax.panel.index import PanelIndex, index_panel, occurring
 from twoway_jax.panel.outcomes import KINDS, code_outcome, read_outcome
 from twoway_jax.panel.row_options import RowOption, expressions_among, option_values, read_row_option
-from twoway_jax.panel.sample import Sample
+from twoway_jax.panel.sample import EffectSet, Sample
 from twoway_jax.reading.files import as_frame
 
 _SIDES = {"both": ("unit", "period"), "unit": ("unit",), "time": ("period",)}
@@ -40,6 +40,10 @@ def prepare(
     time_step: TimeStep = None,
     base: object = None,
     functions: Functions | None = None,
+    unit: str | None = None,
+    time: str | None = None,
+    repeats: bool = False,
+    legacy: bool = False,
 ) -> Sample:
     """Build the complete rows of `data` under `formula`, which reads "y ~ terms | unit + time".
 
@@ -66,7 +70,7 @@ def prepare(
     if not len(rows):
         raise _no_complete_row(missing, index)
     kept = slice(None) if missing.empty else rows
-    unit, unit_labels, period, period_labels, calendar = _ids(index, kept, parsed.time is not None)
+    units, unit_labels, period, period_labels, calendar = _ids(index, kept, parsed.time is not None)
     _check_shorter_side(parsed, sides, len(unit_labels), len(period_labels))
 
     evaluator = Evaluator({variable: values[kept] for variable, values in whole.items()}, rows, functions)
@@ -85,8 +89,13 @@ def prepare(
             sizes = f"{len(index.unit_labels):,} units and {len(index.period_labels):,} periods"
             notes.append(f"The lags run over {parsed.time}, with {sizes}. After the |, the unit comes first.")
 
+    sets = {
+        "unit": EffectSet(parsed.unit, units, unit_labels),
+        "period": EffectSet(str(parsed.time), period, period_labels),
+    }
     return Sample(
         frame=frame,
+        index=data.index if isinstance(data, pd.DataFrame) else frame.index,
         rows=rows,
         missing=missing,
         outcome_name=parsed.outcome.text,
@@ -96,9 +105,10 @@ def prepare(
         x=x,
         outcome_lags=blueprint.outcome_lags(),
         dynamic_columns=blueprint.dynamic_columns(),
-        sides=sides,
+        effects={side: sets[side] for side in sides},
+        repeats=False,
         unit_name=parsed.unit,
-        unit=unit,
+        unit=units,
         unit_labels=unit_labels,
         time_name=parsed.time,
         period=period,

@@ -9,10 +9,20 @@ from twoway_jax.panel.design import Design
 
 
 @dataclass(frozen=True)
+class EffectSet:
+    """One of the sets after the bar."""
+
+    name: str  # "id", "region^year"
+    codes: np.ndarray  # (n,) int32 positions in `labels`
+    labels: pd.Index  # flat and sorted; each one occurs
+
+
+@dataclass(frozen=True)
 class Sample:
     """The n complete rows of a frame, in the frame's order, with K design columns, N units and T periods."""
 
     frame: pd.DataFrame  # every row and column of the input, unaffected by the caller's later edits
+    index: pd.Index  # of the caller's frame
     rows: np.ndarray  # (n,) positions in `frame`
     missing: pd.Series  # why each other row is left out ("missing lag(y)"), indexed by position in `frame`
 
@@ -25,7 +35,9 @@ class Sample:
     outcome_lags: dict[int, int]  # design column -> k, for each column that is exactly the outcome k periods earlier
     dynamic_columns: tuple[int, ...]  # every design column that is built from an earlier outcome
 
-    sides: tuple[str, ...]  # which of "unit" and "period" have effects, in that order
+    # By side: "unit" for the units' own set, "period" for the time column's, and any other under its name.
+    effects: dict[str, EffectSet]
+    repeats: bool  # some unit has several rows in one period
     unit_name: str
     unit: np.ndarray  # (n,) int32 positions in `unit_labels`
     unit_labels: pd.Index  # sorted, so that nothing depends on the row order; each one occurs
@@ -40,3 +52,7 @@ class Sample:
     columns: dict[str, np.ndarray]  # (n,) each: the further data that the family asks for
     notes: tuple[str, ...]  # sentences for the summary
     design: Design  # changes(), rows_of(new_data) and feedback()
+
+    @property
+    def sides(self) -> tuple[str, ...]:
+        return tuple(self.effects)

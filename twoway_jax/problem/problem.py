@@ -1,9 +1,10 @@
 """A sample laid out, pruned and bound to a family, with the labels that results need."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -42,6 +43,13 @@ class Problem:
         copies = unit_weights(sample) if as_copies else None
         n_unit_columns = len(sample.unit_labels) if copies is None else int(copies.sum())
         return cls(sample, model, placement, panel, start, terms, centre, dropped_terms, n_unit_columns)
+
+    def without(self, separated: np.ndarray) -> "Problem":
+        """With these rows (n,) at their limit too, and pruned again."""
+        table = self.devices.put(separated[self.placement.source])
+        status = jnp.where(self.panel.kept & table, Status.SEPARATED.value, self.panel.status)
+        panel, start = prune(self.model, replace(self.panel, status=status), self.start.common)
+        return replace(self, panel=panel, start=start)
 
     @property
     def devices(self) -> Devices:
@@ -115,6 +123,7 @@ class Problem:
         """A line for each row and each term that the fit leaves out."""
         sample = self.sample
         reasons = {
+            Status.SEPARATED: "perfectly predicted",
             Status.INFINITE_UNIT: "infinite unit effect",
             Status.INFINITE_PERIOD: "infinite period effect",
             Status.ALONE_IN_UNIT: "alone in its unit",

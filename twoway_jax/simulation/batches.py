@@ -10,9 +10,10 @@ from scipy.special import ndtri
 from twoway_jax.core.averaging import Request
 from twoway_jax.core.panel import Panel
 from twoway_jax.errors import TwowayError
-from twoway_jax.estimators.fitting import make_recipe, read_sample, set_up
+from twoway_jax.estimators.fitting import make_recipe
 from twoway_jax.estimators.method import Failure, Recipe, Solved, Task
 from twoway_jax.estimators.options import Options
+from twoway_jax.estimators.set_up import read_sample, set_up
 from twoway_jax.estimators.steps import key_from
 from twoway_jax.inference import bootstrap
 from twoway_jax.inference.bootstrap import Errors, Refinement, Resampler

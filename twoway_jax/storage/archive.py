@@ -12,8 +12,9 @@ from typing import IO, Any
 import numpy as np
 
 from twoway_jax.errors import TwowayError
+from twoway_jax.storage.migrations import migrated
 
-FORMAT = 1
+FORMAT = 2
 _DOCUMENT = "twoway_jax.json"
 _FIRST_NAME = slice(30, 30 + len(_DOCUMENT))  # where a zip spells its first member's name
 _ARRAY = "$array"
@@ -73,7 +74,7 @@ def _read_zip(path: Path, file: IO[bytes]) -> dict[str, Any]:
                 return entry
             return np.lib.format.read_array(io.BytesIO(archive.read(entry[_ARRAY])), allow_pickle=False)
 
-        return json.loads(text, object_hook=fetch)
+        return migrated(json.loads(text, object_hook=fetch))
 
 
 def read(path: Path) -> dict[str, Any]:

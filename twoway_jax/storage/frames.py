@@ -127,3 +127,18 @@ def pack_frame(frame: pd.DataFrame) -> list[dict[str, Any]]:
 
 def unpack_frame(packed: list[dict[str, Any]]) -> pd.DataFrame:
     return pd.DataFrame({unpack_value(column["name"]): _unpack_column(column) for column in packed})
+
+
+def pack_index(index: pd.Index) -> dict[str, Any] | None:
+    """None for the rows' plain positions."""
+    if index.name is None and index.equals(pd.RangeIndex(len(index))):
+        return None
+    levels = pd.DataFrame({place: index.get_level_values(place) for place in range(index.nlevels)})
+    return {"names": pack_value(list(index.names)), "levels": pack_frame(levels)}
+
+
+def unpack_index(packed: dict[str, Any] | None, n_rows: int) -> pd.Index:
+    if packed is None:
+        return pd.RangeIndex(n_rows)
+    index = pd.MultiIndex.from_frame(unpack_frame(packed["levels"]), names=unpack_value(packed["names"]))
+    return index if index.nlevels > 1 else index.get_level_values(0)
