@@ -5,7 +5,7 @@ import gzip
 import lzma
 import os
 import zipfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from inspect import signature
 from io import BytesIO
 from pathlib import Path
@@ -49,6 +49,7 @@ def read(
     sheet: str | int | None = None,
     object_name: str | None = None,
     value_labels: bool | None = None,
+    wanted: Collection[str] = (),
 ) -> pd.DataFrame:
     """Read a text, Excel, Stata, SPSS, SAS, Parquet or R file, compressed or not.
 
@@ -69,6 +70,7 @@ def read(
         object_name: The data frame to take from an .rda file.
         value_labels: True turns labelled Stata and SPSS columns into categoricals in the order of their codes.
             By default they hold the codes.
+        wanted: Names of columns, by which to choose among a workbook's sheets or a workspace's data frames.
     """
     options = {
         "encoding": encoding,
@@ -117,9 +119,9 @@ def _check_values(options: dict[str, Any]) -> None:
         raise TwowayError(f"Unknown encoding {options['encoding']!r}: try 'utf-8', 'cp1252' or 'utf-16'.") from None
 
 
-def as_frame(data: Any) -> pd.DataFrame:
-    """A file's path, or a frame of pandas or polars, as a plain pandas frame."""
-    return read(data) if isinstance(data, str | os.PathLike) else plain_frame(data)
+def as_frame(data: Any, wanted: Collection[str] = ()) -> pd.DataFrame:
+    """A file's path, or a frame of pandas or polars, as a plain pandas frame, with any notes in `attrs["notes"]`."""
+    return read(data, wanted=wanted) if isinstance(data, str | os.PathLike) else plain_frame(data)
 
 
 def _read_file(file: Path, format: str | None, options: dict[str, Any]) -> pd.DataFrame:
