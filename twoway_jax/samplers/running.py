@@ -113,6 +113,8 @@ def has_mixed(draws: np.ndarray) -> bool:
 def sample(setup: ChainSetup, progress: bool = False) -> tuple[Params, Draws | None, Escapes]:
     """The posterior mean, with control variates, and the draws; only the mode if the chains ran away."""
     sampler, pieces, effects, n_kept = setup.sampler, [], [], 0
+    n_effects = sum(values.size for values in setup.mode.effects.values())
+    sampler.check_room(setup.mode.common.size, n_effects, setup.panel.y.size)
     goal = sampler.draws or min(_FIRST_CHECK, sampler.max_draws)
     with tqdm(desc="Sampling", unit=" draws", disable=not progress, leave=False) as bar:
         run = _Run(setup, bar)

@@ -3,6 +3,10 @@
 from dataclasses import dataclass
 
 from twoway_jax.errors import TwowayError, check_choice, check_count
+from twoway_jax.runtime.memory import check_fits
+
+_LONGEST_WARMUP = 10**8
+_N_STATS = 2  # the fewest that a sampler keeps beside each draw
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,6 +32,20 @@ class Sampler:
             check_count("draws", self.draws, 8)
         if self.warmup is not None:
             check_count("warmup", self.warmup, 0)
+            if self.warmup > _LONGEST_WARMUP:
+                raise TwowayError(
+                    f"`warmup={self.warmup:,}` would run for days. A few hundred draws adapt the step sizes; "
+                    f"the most is {_LONGEST_WARMUP:,}."
+                )
+        self.check_room(n_common=1, n_effects=0, n_cells=0)
+
+    def check_room(self, n_common: int, n_effects: int, n_cells: int) -> None:
+        """Refuse chains whose draws and states cannot fit in memory. Without `draws`, they may reach `max_draws`."""
+        option, n_draws = ("max_draws", self.max_draws) if self.draws is None else ("draws", self.draws)
+        per_draw = 2 * n_common + _N_STATS + (n_effects if self.keep_effects else 0)  # with the gradient
+        per_chain = 2 * int(n_draws) * per_draw + n_cells + n_effects  # the pieces are copied as they are joined
+        kept = ", with `keep_effects`," if self.keep_effects else ""
+        check_fits(f"`chains={self.chains:,}` of `{option}={n_draws:,}`{kept}", 8 * int(self.chains) * per_chain)
 
 
 @dataclass(frozen=True, kw_only=True)
