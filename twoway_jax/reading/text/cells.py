@@ -6,6 +6,7 @@ Every function takes the distinct values of a column, so that its cost does not 
 from collections.abc import Collection
 from dataclasses import dataclass
 from string import ascii_lowercase
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,10 @@ MISSING_MARKS = frozenset(
 
 _GROUP_SPACES = " '\u2019\u00a0\u2009\u202f"
 _MINUS = "\u2212"
+_BLANKS = "[ \t-\r\x85\u00a0\u1680\u2000-\u200a\u2028\u2029\u202f\u205f\u3000]+"
+_UNSEEN = "[\u00ad\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff]"  # soft hyphens, and marks of no width
+
+Words = TypeVar("Words", pd.Series, pd.Index)
 
 
 def _number_pattern(decimal: str, group: str) -> str:
@@ -62,6 +67,15 @@ class Cells:
         kept = ~self.words.isin(marks).to_numpy()
         renumbered = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)
         return Cells(self.name, self.words[kept].reset_index(drop=True), renumbered[self.codes])
+
+
+def plain_spaces(words: Words) -> Words:
+    """Spell alike the words that look alike: single plain blanks, none at the ends, and accents in composed form."""
+    joined = "|".join(words.tolist())
+    if joined.isascii() and joined.isprintable() and "  " not in joined:
+        return words.str.strip()
+    visible = words.str.replace(_UNSEEN, "", regex=True)
+    return visible.str.replace(_BLANKS, " ", regex=True).str.strip().str.normalize("NFC")
 
 
 def distinct_cells(column: pd.Series) -> Cells:
