@@ -71,7 +71,7 @@ def test_the_flat_penalty_is_the_mle():
 
 def test_auto_follows_the_family_and_the_lags():
     chosen = {name: (fitted(name).correction, fitted(name).bandwidth) for name in ("logit", "probit", "gaussian")}
-    assert chosen == {"logit": ("SE+AC", 1), "probit": ("GE-1", 1), "gaussian": ("AR", 0)}
+    assert chosen == {"logit": ("SE+AC", 1), "probit": ("SE+AC", 1), "gaussian": ("AR", 0)}
     assert fitted("logit", bandwidth=0).correction == "SE"
     assert fitted("logit", bandwidth=0, correction="SML").correction == "SE"
 

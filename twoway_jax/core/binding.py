@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from twoway_jax.core import law
+from twoway_jax.core import blocks, law
 from twoway_jax.core.derivatives import differentiate
 from twoway_jax.core.model import Columns, Model
 from twoway_jax.errors import TwowayError
@@ -58,15 +58,26 @@ def _check_shapes(model: Model) -> None:
 
 
 @partial(jax.jit, static_argnums=0)
-def _trial(model: Model, extras: Array, columns: Columns) -> tuple[Array, Array]:
-    """Whether the curvature is the same for different outcomes, and whether the law sums to one."""
-    y = jnp.arange(min(model.support or 4, 8), dtype=float)[:, None]
-    shape = (len(y), len(_TRIAL_INDICES))
-    eta = jnp.broadcast_to(jnp.arange(1, model.dim + 1)[:, None, None] * jnp.array(_TRIAL_INDICES), (model.dim, *shape))
+def _trial(model: Model, y: Array, indices: Array, extras: Array, columns: Columns) -> tuple[Array, Array, Array]:
+    """Whether the curvature is the same for different outcomes, whether it is positive, whether the law sums to 1."""
+    shape = (len(y), len(indices))
+    eta = jnp.broadcast_to(jnp.arange(1, model.dim + 1)[:, None, None] * indices, (model.dim, *shape))
     columns = {name: jnp.full(shape, value) for name, value in columns.items()}
-    curvature = differentiate(lambda index: model.loglik(y, index, extras, columns), eta).curvature
+    curvature = differentiate(lambda index: model.loglik(y[:, None], index, extras, columns), eta).curvature
     mass = law.total_probability(model, eta, extras, columns) if model.support else jnp.zeros(())
-    return jnp.allclose(curvature, curvature[:, :, :1], rtol=1e-8, atol=1e-12), jnp.allclose(mass, 1.0, atol=1e-3)
+    return (
+        jnp.allclose(curvature, curvature[:, :, :1], rtol=1e-8, atol=1e-12),
+        ~jnp.any(blocks.diagonal(curvature) <= 0),
+        jnp.allclose(mass, 1.0, atol=1e-3),
+    )
+
+
+def _trial_points(model: Model, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Some outcomes, and some indices to try each at."""
+    if model.outcome.discrete:
+        return np.arange(min(model.support or 4, 8), dtype=float), np.array(_TRIAL_INDICES)
+    outcomes = np.quantile(y, [0.0, 0.25, 0.5, 0.75, 1.0], method="nearest")
+    return outcomes, np.asarray(model.outcome.start(outcomes[1:-1]))
 
 
 def bind(
@@ -93,7 +104,11 @@ def bind(
             )
     model = Model(family, support, tuple(start.shape for start in starts.values()), float(first_cutoff))
     _check_shapes(model)
-    if family.canonical or not kind.discrete:
+    if family.canonical or family.error_scale is not None:
         return replace(model, canonical=family.canonical, summable=support > 0)
-    canonical, summable = _trial(model, model.start(y, 0), {name: row[0] for name, row in (columns or {}).items()})
-    return replace(model, canonical=bool(canonical) and not model.n_extras, summable=bool(summable))
+    outcomes, indices = _trial_points(model, y)
+    first_row = {name: row[0] for name, row in (columns or {}).items()}
+    canonical, curved, summable = map(bool, _trial(model, outcomes, indices, model.start(y, 0), first_row))
+    return replace(
+        model, canonical=canonical and kind.discrete and not model.n_extras, summable=summable, curved=curved
+    )

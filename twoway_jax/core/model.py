@@ -31,6 +31,7 @@ class Model:
     first_cutoff: float = 0.0
     canonical: bool = False  # the curvature does not depend on the outcome, and there are no extra parameters
     summable: bool = False  # the outcome is discrete, and exp(ℓ) sums to one over its values
+    curved: bool = True  # every row's curvature is positive, so that each H_g has a logarithm
 
     @property
     def outcome(self) -> Outcome:

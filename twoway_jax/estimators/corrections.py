@@ -33,7 +33,7 @@ def _automatic(problem: Problem, bandwidth: int) -> str:
     if _autoregression(problem):
         return "AR"
     if not problem.model.canonical:
-        return "GE-1"
+        return "SE+AC" if problem.model.curved else "GE-1"
     if bandwidth == 0:
         return "SE"
     return "SE+AC" if problem.median_length < _LONG_PANEL else "PE"

@@ -65,6 +65,8 @@ class Family:
         opens the AR correction.
     canonical: a promise that the law sums to one and that its curvature in `eta` does not depend on y, which opens
         the SE and PE corrections. Without the promise both are found out by trial.
+    quasi: `loglik` is a quasi-likelihood: only the mean that it implies is taken to be right. Errors are then a
+        sandwich, and nothing that needs the outcome's law is offered.
     """
 
     name: str
@@ -78,6 +80,7 @@ class Family:
     censored_at: tuple[float | None, float | None] = (None, None)
     error_scale: str | None = None
     canonical: bool = False
+    quasi: bool = False
 
     def __post_init__(self) -> None:
         check_choice("outcome", self.outcome, OUTCOMES)
