@@ -177,7 +177,6 @@ def test_bad_terms_name_their_cause(terms, message):
         ("x | id", "one '~'"),
         ("y ~ | id", "y ~ 1"),
         ("y + x ~ age | id", "one outcome"),
-        ("y ~ x | id + year + region", r"C\(column\)"),
         ("y ~ x | id + id", "two different"),
         ("y ~ x | id + yaer", "Did you mean 'year'"),
         (None, "must be text"),

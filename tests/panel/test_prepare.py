@@ -77,7 +77,7 @@ def test_arrays_and_further_columns_follow_the_rows():
 def test_effects_on_one_side():
     alone = prepare("y ~ x | id", PANEL, outcome="binary")
     assert (alone.sides, alone.time_name, alone.calendar) == (("unit",), None, None)
-    assert 'effects="unit"' in alone.calendar_problem
+    assert 'time="year"' in alone.calendar_problem
     np.testing.assert_array_equal(alone.period, PANEL.groupby("id").cumcount())
     assert prepare("y ~ x | id + year", PANEL, outcome="binary", effects="time").sides == ("period",)
 
@@ -150,7 +150,7 @@ def test_the_outcome_may_be_an_expression():
         ("y ~ x | id", PANEL, {"effects": "both"}, "needs the time column"),
         ("y ~ x | id", PANEL, {"effects": "units"}, "Did you mean 'unit'"),
         ("y ~ x | id", PANEL, {"time_step": 2}, "time_step needs the periods"),
-        ("y ~ lag(x) | id", PANEL, {}, 'with effects="unit"'),
+        ("y ~ lag(x) | id", PANEL, {}, 'time="year"'),
         ("y ~ x | id", with_value("age", 2, -1), {"weights": "age"}, "row 3 has -1"),
         ("y ~ x | id", PANEL, {"weights": "I(1 / union)"}, "infinite"),
         ("y ~ x | id", PANEL, {"weights": [1, 2]}, "each of the 204 rows"),
@@ -164,11 +164,9 @@ def test_bad_input_names_its_cause(formula, frame, options, message):
         prepare(formula, frame, **{"outcome": "binary"} | options)
 
 
-def test_limits_on_levels():
+def test_many_levels_may_have_effects_but_not_columns():
     ids = np.arange(10_001)
     frame = pd.DataFrame({"id": ids, "day": ids, "y": ids % 2})
-    with pytest.raises(TwowayError, match="shorter side is 10,000"):
-        prepare("y ~ 1 | id + day", frame, outcome="binary")
     with pytest.raises(TwowayError, match="10,000 columns; the limit is 1,000"):
         prepare("y ~ C(day) | id", frame, outcome="binary")
-    assert len(prepare("y ~ 1 | id + day", frame, outcome="binary", effects="unit").period_labels) == 10_001
+    assert len(prepare("y ~ 1 | id + day", frame, outcome="binary").period_labels) == 10_001

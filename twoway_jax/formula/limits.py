@@ -2,7 +2,6 @@
 
 MAX_DESIGN_COLUMNS = 1_000
 MAX_CATEGORIES = 50
-MAX_SHORTER_SIDE = 10_000  # its effects form a dense matrix once the longer side is eliminated
 
 MAX_FORMULA_LENGTH = 50_000
 MAX_EXPANDED_TERMS = 20_000  # products that "*" and "**" try, before repeats are merged

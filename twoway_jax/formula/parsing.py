@@ -12,13 +12,13 @@ from twoway_jax.formula.expressions import (
     QUOTED,
     Functions,
     Node,
-    Variable,
     hide_backticks,
     least_width,
     parse_expression,
     show_backticks,
     variables_in,
 )
+from twoway_jax.formula.keys import Key, parse_key
 
 Term = tuple[Node, ...]  # the factors of a product
 
@@ -29,8 +29,7 @@ _SHAPE = "Write the formula as 'y ~ x1 + x2 | unit + time', or with '| unit' for
 class Formula:
     outcome: Node
     terms: tuple[Term, ...]
-    unit: str
-    time: str | None
+    sets: tuple[Key, ...]  # after the bar, as written
 
     @property
     def factors(self) -> list[Node]:
@@ -64,20 +63,31 @@ def parse_formula(formula: str, columns: Collection[str], functions: Functions) 
     if len(behind) == 1 and any(behind[0] in variables_in(*term) for term in terms):
         name = behind[0].name
         raise TwowayError(f"The outcome {name!r} is also among the regressors. Did you mean lag({name})?")
-    return Formula(outcome, terms, *_panel_columns(parts[1], columns))
+    return Formula(outcome, terms, _sets(parts[1], columns))
 
 
-def _panel_columns(text: str, columns: Collection[str]) -> tuple[str, str | None]:
+def _sets(text: str, columns: Collection[str]) -> tuple[Key, ...]:
     pieces = _split(text, "+")
-    if len(pieces) > 2 or not all(re.fullmatch(r"[\w.]+", piece) for piece in pieces):
-        raise TwowayError(
-            f"After '|' come the unit column and the time column, not {show_backticks(text)!r}. "
-            "Further effects go among the regressors, as C(column)."
-        )
-    names = [node.column for piece in pieces if isinstance(node := parse_expression(piece, columns, {}), Variable)]
-    if len(set(names)) != len(pieces):
+    for piece in pieces:
+        if not re.fullmatch(r"[\w.]+(\s*\^\s*[\w.]+)*", piece):
+            raise TwowayError(
+                "After '|' come columns joined by '+', as in '| id + year' or '| id + region^year', not "
+                f"{show_backticks(text)!r}.{_set_hint(show_backticks(piece))}"
+            )
+    sets = tuple(parse_key(piece, columns, "A set of effects") for piece in pieces)
+    if len(sets) == 2 and sets[0].columns == sets[1].columns:
         raise TwowayError(f"After '|' come two different columns, not {show_backticks(text)!r}.")
-    return names[0], names[1] if len(names) == 2 else None
+    return sets
+
+
+def _set_hint(piece: str) -> str:
+    if re.fullmatch(r"[\w.]+(\s*[:*#]+\s*[\w.]+)+", piece):
+        return f" For an effect for each combination, write {re.sub(r'[:*# ]+', '^', piece)}."
+    if found := re.fullmatch(r"(?:C|factor|i)\(([\w.]+)\)", piece):
+        return f" Write {found[1]}: each is a factor already."
+    if found := re.fullmatch(r"([\w.]+)\[+([\w.]+)\]+", piece):
+        return f" Slopes that vary by group go among the regressors, uncorrected: C({found[1]}):{found[2]}."
+    return ""
 
 
 def _outline(text: str) -> str:

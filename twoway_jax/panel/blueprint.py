@@ -8,12 +8,16 @@ from twoway_jax.formula.matrix import DesignColumns
 from twoway_jax.formula.parsing import Formula
 from twoway_jax.formula.variables import Values
 from twoway_jax.panel.dynamics import History, Recognised
+from twoway_jax.panel.ids import Ids
+from twoway_jax.panel.roles import Roles
 from twoway_jax.panel.row_options import RowOption
 
 
 @dataclass(frozen=True)
 class Blueprint:
     formula: Formula
+    roles: Roles
+    ids: Ids
     layout: DesignColumns
     evaluator: Evaluator  # on the sample's rows
     table: dict[str, Values]  # each column that is used, in every row of the frame

@@ -15,8 +15,7 @@ from twoway_jax.panel.new_rows import NewRows, rows_of
 @dataclass(frozen=True)
 class Design:
     blueprint: Blueprint
-    unit_labels: pd.Index
-    period_labels: pd.Index
+    labels: dict[str, pd.Index]  # of the sample's units, its periods and each further side
 
     @property
     def learns_from_data(self) -> bool:
@@ -29,7 +28,7 @@ class Design:
 
     def rows_of(self, new_data: Any, offset: Any = None) -> NewRows:
         """Every row of new data, coded as the fitted rows were. `offset` replaces the fit's own."""
-        return rows_of(self.blueprint, new_data, offset, self.unit_labels, self.period_labels)
+        return rows_of(self.blueprint, new_data, offset, self.labels)
 
     def feedback(self) -> Feedback:
         """How simulated outcomes enter the design of later rows."""

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from twoway_jax.formula.variables import Values, is_missing, take
+from twoway_jax.panel.ids import constant_within
 from twoway_jax.panel.index import PanelIndex
 
 _LONGEST_LAG = 12
@@ -121,14 +122,8 @@ def _spread_matches(first: np.ndarray, second: np.ndarray) -> bool:
     return not len(first) or np.ptp(second) == 0 or bool(np.abs(first - second).max() <= 1e-3 * np.ptp(second))
 
 
-def _constant_within(values: np.ndarray, groups: np.ndarray) -> bool:
-    one_each = np.empty(groups.max(initial=0) + 1)
-    one_each[groups] = values
-    return np.array_equal(one_each[groups], values)
-
-
 def _single_valued(pairs: Pairs) -> bool:
-    return _constant_within(_numbers(pairs.column), pd.factorize(_numbers(pairs.earlier))[0])
+    return constant_within(_numbers(pairs.column), pd.factorize(_numbers(pairs.earlier))[0])
 
 
 def _monotone(pairs: Pairs) -> bool:
@@ -138,7 +133,7 @@ def _monotone(pairs: Pairs) -> bool:
 
 def _set_by_ids(pairs: Pairs, index: PanelIndex) -> bool:
     """A trait of units or of periods can follow the outcome's level without being built from it."""
-    return any(_constant_within(_numbers(pairs.column), ids[pairs.rows]) for ids in (index.unit, index.period))
+    return any(constant_within(_numbers(pairs.column), ids[pairs.rows]) for ids in (index.unit, index.period))
 
 
 def _surprise(values: Values) -> np.ndarray:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from twoway_jax.errors import TwowayError
 from twoway_jax.formula.expressions import Node, Variable, column_named, variables_in
+from twoway_jax.formula.keys import Key
 from twoway_jax.formula.variables import (
     Values,
     complete_rows,
@@ -22,7 +23,9 @@ from twoway_jax.formula.variables import (
 )
 from twoway_jax.panel.blueprint import Blueprint
 from twoway_jax.panel.calendars import UnclearTime
-from twoway_jax.panel.index import PanelIndex, encode_ids, encode_periods, repeated_error
+from twoway_jax.panel.ids import Ids
+from twoway_jax.panel.index import PanelIndex, describe_repeat
+from twoway_jax.panel.roles import PERIOD, UNIT
 from twoway_jax.panel.row_options import expressions_among, option_values, read_row_option
 from twoway_jax.reading.files import as_frame
 
@@ -35,11 +38,12 @@ class NewRows:
     offset: np.ndarray | None  # (m,)
     columns: dict[str, np.ndarray]  # (m,) each
     unit: np.ndarray  # (m,) int32 positions in the sample's `unit_labels`; -1 where unseen or missing
-    period: np.ndarray  # (m,) likewise in `period_labels`; all -1 for "| id" alone
+    period: np.ndarray  # (m,) likewise in `period_labels`; all -1 without a time column
+    effects: dict[str, np.ndarray]  # likewise in the labels of each of the sample's `effects`
     missing: pd.Series  # why each incomplete row is so, indexed by position
 
 
-def rows_of(blueprint: Blueprint, data: Any, offset: Any, unit_labels: pd.Index, period_labels: pd.Index) -> NewRows:
+def rows_of(blueprint: Blueprint, data: Any, offset: Any, labels: dict[str, pd.Index]) -> NewRows:
     formula, layout = blueprint.formula, blueprint.layout
     frame = named_columns(as_frame(data))
     names, size = list(frame.columns), len(frame)
@@ -50,10 +54,14 @@ def rows_of(blueprint: Blueprint, data: Any, offset: Any, unit_labels: pd.Index,
     else:
         offset = blueprint.offset
 
-    units = frame[column_named(formula.unit, names).column]
-    periods = frame[column_named(formula.time, names).column] if formula.time else None
+    roles, ids = blueprint.roles, Ids(frame)
+    keys = {UNIT: roles.fitted_unit} | ({PERIOD: Key((roles.time,))} if roles.time else {}) | roles.sides
+    for key in (roles.unit, *keys.values()):
+        for name in key.columns:
+            column_named(name, names)
+    codes = {side: ids.among(key, blueprint.ids, labels[side]) for side, key in keys.items()}
     nodes = [*formula.factors, *expressions_among(offset), *blueprint.columns.values()]
-    whole = _variables(blueprint, frame, variables_in(*nodes), units, periods)
+    whole = _variables(blueprint, ids, variables_in(*nodes))
 
     def faults() -> Iterator[tuple[str, np.ndarray]]:
         yield from ((f"missing {variable.name}", is_missing(values)) for variable, values in whole.items())
@@ -75,20 +83,11 @@ def rows_of(blueprint: Blueprint, data: Any, offset: Any, unit_labels: pd.Index,
         x=in_every_row(None if values is None else layout.matrix(values, len(rows)), len(layout.columns)),
         offset=None if offset is None else in_every_row(option_values(offset, evaluator)),
         columns={name: in_every_row(evaluator.numbers(node)) for name, node in blueprint.columns.items()},
-        unit=_positions(units, unit_labels),
-        period=np.full(size, -1, dtype=np.int32) if periods is None else _positions(periods, period_labels),
+        unit=codes[UNIT],
+        period=codes.get(PERIOD, np.full(size, -1, dtype=np.int32)),
+        effects={side: codes[side] for side in roles.sides},
         missing=missing,
     )
-
-
-def _positions(ids: pd.Series, fitted: pd.Index) -> np.ndarray:
-    codes, labels = encode_ids(ids)
-    places = fitted.get_indexer(labels)
-    if (places < 0).all() and labels.inferred_type != fitted.inferred_type:
-        # A file and a frame may hold the same ids as text and as numbers or dates.
-        spelled = fitted.astype(str)
-        places = spelled.get_indexer(labels.astype(str)) if spelled.is_unique else places
-    return np.append(places, -1).astype(np.int32)[codes]
 
 
 def _read_like(column: pd.Series, fitted: Values | None) -> Values:
@@ -107,9 +106,8 @@ def _read_like(column: pd.Series, fitted: Values | None) -> Values:
     return values
 
 
-def _variables(
-    blueprint: Blueprint, frame: pd.DataFrame, variables: list[Variable], units: pd.Series, periods: pd.Series | None
-) -> dict[Variable, Values]:
+def _variables(blueprint: Blueprint, ids: Ids, variables: list[Variable]) -> dict[Variable, Values]:
+    frame, unit, time = ids.frame, blueprint.roles.unit, blueprint.roles.time
     for variable in variables:
         if not variable.lag:
             column_named(variable.column, list(frame.columns))
@@ -119,11 +117,11 @@ def _variables(
         return {variable: table[variable.column] for variable in variables}
 
     fitted = blueprint.history.index
-    if periods is None or fitted.calendar is None:
+    if time is None or fitted.calendar is None:
         raise TwowayError(f"lag() needs the order of the periods. {fitted.problem}")
-    own = _index_on_calendar(units, periods, fitted)
+    own = _index_on_calendar(ids, unit, time, fitted)
     assert own.times is not None
-    fitted_unit = _positions(units, fitted.unit_labels)
+    fitted_unit = ids.among(unit, blueprint.ids, fitted.unit_labels)
     whole = {}
     for variable in variables:
         if not variable.lag:
@@ -131,7 +129,7 @@ def _variables(
             continue
         values = None
         if variable.column in table:
-            values = take(table[variable.column], _own_earlier(own, variable.lag, units, periods))
+            values = take(table[variable.column], _own_earlier(own, variable.lag, ids, unit, time))
         if variable.column in blueprint.table:
             before = fitted.find(fitted_unit, fitted.periods_at(own.times - variable.lag)[own.period])
             values = _filled(values, take(blueprint.table[variable.column], before))
@@ -141,17 +139,18 @@ def _variables(
     return whole
 
 
-def _index_on_calendar(units: pd.Series, periods: pd.Series, fitted: PanelIndex) -> PanelIndex:
+def _index_on_calendar(ids: Ids, unit: Key, time: str, fitted: PanelIndex) -> PanelIndex:
     assert fitted.calendar is not None
-    period, labels = encode_periods(periods)
+    period, labels = ids.periods(time)
     try:
         times, place = np.unique(fitted.calendar.times(labels) if len(labels) else [], return_inverse=True)
     except UnclearTime as problem:
         raise TwowayError(f"The new rows need lags, on the fitted calendar. {problem}") from None
-    return PanelIndex(*encode_ids(units), np.append(place, -1)[period], pd.Index(times), times)
+    units = ids.of(unit)
+    return PanelIndex(units.codes, units.labels, np.append(place, -1)[period], pd.Index(times), times)
 
 
-def _own_earlier(own: PanelIndex, lag: int, units: pd.Series, periods: pd.Series) -> np.ndarray:
+def _own_earlier(own: PanelIndex, lag: int, ids: Ids, unit: Key, time: str) -> np.ndarray:
     """New rows may repeat a unit and period, as scenarios do, unless a later row takes its lag from them."""
     if not len(own.repeated_rows()):
         return own.earlier(lag)
@@ -163,7 +162,8 @@ def _own_earlier(own: PanelIndex, lag: int, units: pd.Series, periods: pd.Series
     sources = np.append(distinct, -1)[found]
     unclear = sources[np.append(cells.duplicated(keep=False), False)[sources]]
     if len(unclear):
-        raise repeated_error(units, periods, np.flatnonzero((cells == cells.iloc[unclear[0]]).all(axis=1)))
+        rows = np.flatnonzero((cells == cells.iloc[unclear[0]]).all(axis=1))
+        raise TwowayError(f"{describe_repeat(ids, unit, time, rows)} A later row takes its lag from there: keep one.")
     return sources
 
 

@@ -1,13 +1,12 @@
 """From a formula and a frame to a Sample."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from twoway_jax.errors import TwowayError, check_choice, listing
-from twoway_jax.formula import limits
 from twoway_jax.formula.evaluation import Evaluator
 from twoway_jax.formula.expressions import Call, Functions, Node, Variable, column_named, variables_in, walk
 from twoway_jax.formula.matrix import DesignColumns, lay_out
@@ -17,13 +16,13 @@ from twoway_jax.panel.blueprint import Blueprint
 from twoway_jax.panel.calendars import TimeStep, check_time_step
 from twoway_jax.panel.design import Design
 from twoway_jax.panel.dynamics import History, recognise_lags
-from twoway_jax.panel.index import PanelIndex, index_panel, occurring
+from twoway_jax.panel.ids import Groups, Ids, occurring
+from twoway_jax.panel.index import PanelIndex, describe_repeat, index_panel
 from twoway_jax.panel.outcomes import KINDS, code_outcome, read_outcome
+from twoway_jax.panel.roles import PERIOD, UNIT, Roles, assign_roles, without_redundant_sets
 from twoway_jax.panel.row_options import RowOption, expressions_among, option_values, read_row_option
 from twoway_jax.panel.sample import EffectSet, Sample
 from twoway_jax.reading.files import as_frame
-
-_SIDES = {"both": ("unit", "period"), "unit": ("unit",), "time": ("period",)}
 
 _SWAPPED = 10  # so many periods for each unit suggest that the two names are in the wrong order
 
@@ -56,22 +55,25 @@ def prepare(
     named = named_columns(frame)
     names = dict.fromkeys(named.columns)
     parsed = parse_formula(formula, names, functions)
-    sides = _sides(parsed, effects)
+    ids = Ids(named)
+    roles = assign_roles(parsed.sets, ids, names, unit=unit, time=time, effects=effects, repeats=repeats)
     offset = read_row_option("offset", offset, data, len(frame), names, functions)
     weights = read_row_option("weights", weights, data, len(frame), names, functions)
     columns = [columns] if isinstance(columns, str) else columns
     further: dict[str, Node] = {name: column_named(name, names) for name in columns}
 
-    index = index_panel(named[parsed.unit], named[parsed.time] if parsed.time else None, check_time_step(time_step))
+    index = index_panel(ids, roles.unit, roles.time, check_time_step(time_step))
     nodes = [parsed.outcome, *parsed.factors, *expressions_among(offset, weights), *further.values()]
+    has_repeats = _check_repeats(roles, ids, index, variables_in(*nodes))
     table = _read_table(named, nodes, parsed.outcome, outcome, base)
     whole = {v: take(table[v.column], index.earlier(v.lag)) if v.lag else table[v.column] for v in variables_in(*nodes)}
-    rows, missing = complete_rows(len(frame), _faults(parsed, index, whole, offset, weights, functions))
+    rows, missing = complete_rows(len(frame), _faults(roles, ids, index, whole, offset, weights, functions))
     if not len(rows):
         raise _no_complete_row(missing, index)
     kept = slice(None) if missing.empty else rows
-    units, unit_labels, period, period_labels, calendar = _ids(index, kept, parsed.time is not None)
-    _check_shorter_side(parsed, sides, len(unit_labels), len(period_labels))
+    roles, notes = without_redundant_sets(roles, ids, kept)
+    groups, calendar = _groups(roles, ids, index, kept)
+    (units, unit_labels), (period, period_labels) = groups[UNIT], groups[PERIOD]
 
     evaluator = Evaluator({variable: values[kept] for variable, values in whole.items()}, rows, functions)
     y, categories = code_outcome(parsed.outcome.text, evaluator.column(parsed.outcome), outcome, base, rows)
@@ -80,19 +82,17 @@ def prepare(
     history = History(_where_defined(parsed.outcome, whole, functions, len(frame)), index)
     sources = {variable.column for variable in variables_in(parsed.outcome)}
     candidates = dict.fromkeys(v.column for v in variables_in(*parsed.factors) if v.column not in sources)
-    recognised = recognise_lags(history, table, candidates, numeric=categories is None)
-    blueprint = Blueprint(parsed, layout, evaluator, table, history, recognised, categories, offset, weights, further)
-    notes = [found.note(name, parsed.outcome.text) for name, found in recognised.items()]
+    recognised = {} if has_repeats else recognise_lags(history, table, candidates, numeric=categories is None)
+    blueprint = Blueprint(
+        parsed, roles, ids, layout, evaluator, table, history, recognised, categories, offset, weights, further
+    )
+    notes += [found.note(name, parsed.outcome.text) for name, found in recognised.items()]
     if index.calendar and (recognised or any(variable.lag for variable in whole)):
         notes += index.calendar.notes()
         if len(index.period_labels) > _SWAPPED * len(index.unit_labels):
             sizes = f"{len(index.unit_labels):,} units and {len(index.period_labels):,} periods"
-            notes.append(f"The lags run over {parsed.time}, with {sizes}. After the |, the unit comes first.")
+            notes.append(f"The lags run over {roles.time}, with {sizes}. After the |, the unit comes first.")
 
-    sets = {
-        "unit": EffectSet(parsed.unit, units, unit_labels),
-        "period": EffectSet(str(parsed.time), period, period_labels),
-    }
     return Sample(
         frame=frame,
         index=data.index if isinstance(data, pd.DataFrame) else frame.index,
@@ -105,12 +105,15 @@ def prepare(
         x=x,
         outcome_lags=blueprint.outcome_lags(),
         dynamic_columns=blueprint.dynamic_columns(),
-        effects={side: sets[side] for side in sides},
-        repeats=False,
-        unit_name=parsed.unit,
+        effects={
+            side: EffectSet(key.name, groups[side].codes, groups[side].labels, key.columns)
+            for side, key in roles.sides.items()
+        },
+        repeats=has_repeats and len(PanelIndex(units, unit_labels, period, period_labels).repeated_rows()) > 0,
+        unit_name=roles.fitted_unit.name,
         unit=units,
         unit_labels=unit_labels,
-        time_name=parsed.time,
+        time_name=roles.time,
         period=period,
         period_labels=period_labels,
         calendar=calendar,
@@ -119,7 +122,7 @@ def prepare(
         weights=option_values(weights, evaluator),
         columns={name: evaluator.numbers(node) for name, node in further.items()},
         notes=tuple(notes),
-        design=Design(blueprint, unit_labels, period_labels),
+        design=Design(blueprint, {side: own.labels for side, own in groups.items()}),
     )
 
 
@@ -133,13 +136,22 @@ def _check_options(outcome: str, base: object, functions: Functions | None) -> N
         raise TwowayError(f"{listing(sorted(reserved))} cannot be replaced: give your function another name.")
 
 
-def _sides(formula: Formula, effects: str | None) -> tuple[str, ...]:
-    if effects is None:
-        return _SIDES["both" if formula.time else "unit"]
-    check_choice("effects", effects, _SIDES)
-    if formula.time is None and effects != "unit":
-        raise TwowayError(f'effects="{effects}" needs the time column in the formula: "| {formula.unit} + year".')
-    return _SIDES[effects]
+def _check_repeats(roles: Roles, ids: Ids, index: PanelIndex, variables: list[Variable]) -> bool:
+    """Whether a unit has several rows in a period, where that is allowed."""
+    if roles.time is None or not len(rows := index.repeated_rows()):
+        return False
+    repeat = describe_repeat(ids, roles.unit, roles.time, rows)
+    if lagged := [variable.name for variable in variables if variable.lag]:
+        raise TwowayError(
+            f"{repeat} So {lagged[0]} has no single value. Remove or combine the repeats, or name with unit= and "
+            'time= the columns that tell the rows apart, as in unit="origin^destination", time="year".'
+        )
+    if not roles.may_repeat:
+        raise TwowayError(
+            f"{repeat} A panel has one row for each unit and period: remove or combine the repeats, or check the "
+            "columns after '|'. If several rows are intended, as for workers within firms, pass repeats=True."
+        )
+    return True
 
 
 def _read_table(frame: pd.DataFrame, nodes: list[Node], outcome: Node, kind: str, base: object) -> dict[str, Values]:
@@ -153,15 +165,16 @@ def _read_table(frame: pd.DataFrame, nodes: list[Node], outcome: Node, kind: str
 
 
 def _faults(
-    formula: Formula,
+    roles: Roles,
+    ids: Ids,
     index: PanelIndex,
     whole: dict[Variable, Values],
     offset: RowOption,
     weights: RowOption,
     functions: Functions,
 ) -> Iterator[tuple[str, np.ndarray]]:
-    yield f"missing {formula.unit}", index.unit < 0
-    yield f"missing {formula.time}", index.period < 0
+    for name in roles.columns:
+        yield f"missing {name}", (index.period if name == roles.time else ids.column(name).codes) < 0
     for variable, values in whole.items():
         yield f"missing {variable.name}", is_missing(values)
     for name, option in (("offset", offset), ("weight", weights)):
@@ -198,28 +211,21 @@ def _no_complete_row(missing: pd.Series, index: PanelIndex) -> TwowayError:
     return TwowayError(message)
 
 
-def _ids(
-    index: PanelIndex, kept: slice | np.ndarray, has_time: bool
-) -> tuple[np.ndarray, pd.Index, np.ndarray, pd.Index, np.ndarray | None]:
-    """Units, their labels, periods, their labels and their times, in the complete rows."""
-    unit, unit_labels, period, period_labels = index.unit, index.unit_labels, index.period, index.period_labels
-    times = index.times
-    if not isinstance(kept, slice):
-        unit, unit_labels = occurring(unit[kept], unit_labels)
-        period, used = occurring(period[kept], pd.RangeIndex(len(period_labels)))
-        period_labels, times = period_labels[used], None if times is None else times[used]
-    if not has_time:
-        period = pd.Series(unit).groupby(unit, sort=False).cumcount().to_numpy(dtype=np.int32)
-        period_labels = pd.RangeIndex(period.max() + 1)
-    return unit, unit_labels, period, period_labels, times
-
-
-def _check_shorter_side(formula: Formula, sides: Iterable[str], units: int, periods: int) -> None:
-    if set(sides) == {"unit", "period"} and min(units, periods) > limits.MAX_SHORTER_SIDE:
-        raise TwowayError(
-            f"{formula.unit!r} has {units:,} levels and {formula.time!r} has {periods:,}; the limit for the shorter "
-            f'side is {limits.MAX_SHORTER_SIDE:,}. Use coarser periods, or effects="unit".'
-        )
+def _groups(
+    roles: Roles, ids: Ids, index: PanelIndex, kept: slice | np.ndarray
+) -> tuple[dict[str, Groups], np.ndarray | None]:
+    """The units, the periods and each further side in the complete rows, and the periods' times."""
+    keys = {UNIT: roles.fitted_unit} | roles.sides
+    groups = {side: ids.of(key).in_rows(kept) for side, key in keys.items() if side != PERIOD}
+    if roles.time is None:
+        unit = groups[UNIT].codes
+        rank = pd.Series(unit).groupby(unit, sort=False).cumcount().to_numpy(dtype=np.int32)
+        return groups | {PERIOD: Groups(rank, pd.RangeIndex(rank.max() + 1))}, None
+    if isinstance(kept, slice):
+        return groups | {PERIOD: Groups(index.period, index.period_labels)}, index.times
+    period, used = occurring(index.period[kept], pd.RangeIndex(len(index.period_labels)))
+    times = None if index.times is None else index.times[used]
+    return groups | {PERIOD: Groups(period, index.period_labels[used])}, times
 
 
 def _build_matrix(formula: Formula, evaluator: Evaluator) -> tuple[DesignColumns, np.ndarray, Evaluator]:

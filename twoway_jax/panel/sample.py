@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from twoway_jax.formula.keys import Key, parse_key
 from twoway_jax.panel.design import Design
+from twoway_jax.panel.ids import Groups
 
 
 @dataclass(frozen=True)
@@ -15,6 +17,7 @@ class EffectSet:
     name: str  # "id", "region^year"
     codes: np.ndarray  # (n,) int32 positions in `labels`
     labels: pd.Index  # flat and sorted; each one occurs
+    columns: tuple[str, ...]  # of the frame
 
 
 @dataclass(frozen=True)
@@ -35,13 +38,13 @@ class Sample:
     outcome_lags: dict[int, int]  # design column -> k, for each column that is exactly the outcome k periods earlier
     dynamic_columns: tuple[int, ...]  # every design column that is built from an earlier outcome
 
-    # By side: "unit" for the units' own set, "period" for the time column's, and any other under its name.
+    # By side: "unit" for the units' own set, "period" for the time column's, then "set1", "set2", ....
     effects: dict[str, EffectSet]
     repeats: bool  # some unit has several rows in one period
-    unit_name: str
+    unit_name: str  # "id", "origin^destination"
     unit: np.ndarray  # (n,) int32 positions in `unit_labels`
     unit_labels: pd.Index  # sorted, so that nothing depends on the row order; each one occurs
-    time_name: str | None  # None for "| id" alone: a row's period is then its rank within its unit
+    time_name: str | None  # None without a time column: a row's period is then its rank within its unit
     period: np.ndarray  # (n,) int32 positions in `period_labels`
     period_labels: pd.Index  # in time order where that is known; each one occurs
     calendar: np.ndarray | None  # (T,) increasing int64 times, in steps; None where the order is unknown
@@ -56,3 +59,27 @@ class Sample:
     @property
     def sides(self) -> tuple[str, ...]:
         return tuple(self.effects)
+
+    @property
+    def index_columns(self) -> tuple[str, ...]:
+        """The frame's columns behind the unit, the time and the sets of effects."""
+        return self.design.blueprint.roles.columns
+
+    def columns_of(self, text: str) -> tuple[str, ...]:
+        """The frame's columns behind "state" or "origin^destination", as the frame spells them."""
+        return parse_key(text, self.design.blueprint.ids.frame.columns, "A group").columns
+
+    def codes_of(self, text: str) -> np.ndarray:
+        """(n,) int32 groups of a column or of "a^b", numbered from 0 without gaps; -1 where an id is missing."""
+        groups = self._groups(text)
+        codes = groups.codes[self.rows]
+        codes[codes >= 0] = groups.in_rows(self.rows[codes >= 0]).codes
+        return codes
+
+    def labels_of(self, text: str, rows: np.ndarray) -> np.ndarray:
+        """The labels of a column or of "a^b" in some rows of `frame`, as objects; None where an id is missing."""
+        codes, labels = self._groups(text)
+        return np.append(labels.to_numpy(dtype=object), np.array([None]))[codes[rows]]
+
+    def _groups(self, text: str) -> Groups:
+        return self.design.blueprint.ids.of(Key(self.columns_of(text)))

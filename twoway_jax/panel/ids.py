@@ -1,0 +1,151 @@
+"""Columns of ids, and their combinations, as positions among sorted labels."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from twoway_jax.errors import TwowayError
+from twoway_jax.formula.keys import Key
+from twoway_jax.reading.text.cells import MISSING_MARKS
+
+SLOTS_PER_ROW = 4  # a lookup table beats hashing, and at this size memory still goes by the rows
+
+
+class Groups(NamedTuple):
+    codes: np.ndarray  # int32 positions in `labels`, or -1 where an id is missing
+    labels: pd.Index
+
+    def in_rows(self, rows: slice | np.ndarray) -> "Groups":
+        """In some rows that have an id, without the labels that do not occur there."""
+        return self if isinstance(rows, slice) else occurring(self.codes[rows], self.labels)
+
+    def lie_within(self, other: "Groups") -> bool:
+        """Whether each of these groups is part of one of the others."""
+        seen = (self.codes >= 0) & (other.codes >= 0)
+        return constant_within(other.codes[seen], self.codes[seen])
+
+
+@dataclass(frozen=True)
+class Ids:
+    """The groups that a frame's columns form, in each of its rows."""
+
+    frame: pd.DataFrame
+    _found: dict[tuple[str, ...], Groups] = field(default_factory=dict)
+
+    def of(self, key: Key) -> Groups:
+        if key.columns not in self._found:
+            self._found[key.columns] = (
+                combine([self.column(name) for name in key.columns])
+                if key.is_interacted
+                else encode_ids(self.frame[key.name])
+            )
+        return self._found[key.columns]
+
+    def column(self, name: str) -> Groups:
+        return self.of(Key((name,)))
+
+    def periods(self, name: str) -> Groups:
+        """As `column`, but "NA" and "." are missing: a unit may be called that, and a period is not."""
+        codes, labels = groups = self.column(name)
+        if labels.inferred_type != "string":
+            return groups
+        return _keep(codes, labels, ~labels.str.strip().str.lower().isin([mark.lower() for mark in MISSING_MARKS]))
+
+    def among(self, key: Key, fitted: "Ids", labels: pd.Index) -> np.ndarray:
+        """Each row's position among some `labels` that the key has in the `fitted` frame, or -1."""
+        if not key.is_interacted:
+            return _positions(self.of(key), labels)
+        parts = {name: fitted.column(name).labels for name in key.columns}
+        spelled_alike = combine([Groups(_positions(self.column(name), own), own) for name, own in parts.items()])
+        return _positions(spelled_alike, labels)
+
+
+def _positions(groups: Groups, fitted: pd.Index) -> np.ndarray:
+    codes, labels = groups
+    places = fitted.get_indexer(labels)
+    if (places < 0).all() and labels.inferred_type != fitted.inferred_type:
+        # A file and a frame may hold the same ids as text and as numbers or dates.
+        spelled = fitted.astype(str)
+        places = spelled.get_indexer(labels.astype(str)) if spelled.is_unique else places
+    return np.append(places, -1).astype(np.int32)[codes]
+
+
+def combine(parts: Sequence[Groups]) -> Groups:
+    """A group for each combination that occurs, labelled as "DE^2007" and sorted by its parts."""
+    codes, spelled = parts[0].codes, _spelled(parts[0].labels)
+    for part in parts[1:]:
+        seen, width = (codes >= 0) & (part.codes >= 0), max(len(part.labels), 1)
+        places, cells = encode_ids(pd.Series(codes[seen].astype(np.int64) * width + part.codes[seen]))
+        codes = np.full(len(seen), -1, dtype=np.int32)
+        codes[seen] = places
+        first, second = np.divmod(cells.to_numpy(dtype=np.int64), width)
+        spelled = spelled[first] + "^" + _spelled(part.labels)[second]
+    return Groups(codes, pd.Index(spelled))
+
+
+def _spelled(labels: pd.Index) -> np.ndarray:
+    """Text that tells the labels apart, and that can be told from the '^' between parts."""
+    words = labels.astype(str)
+    words = words if words.is_unique else labels.map(repr)
+    return np.array([repr(word) if "^" in word or word[:1] in "'\"" else word for word in words], dtype=object)
+
+
+def constant_within(values: np.ndarray, groups: np.ndarray) -> bool:
+    one_each = np.empty(groups.max(initial=0) + 1, values.dtype)
+    one_each[groups] = values
+    return np.array_equal(one_each[groups], values)
+
+
+def encode_ids(series: pd.Series) -> Groups:
+    """int32 positions among the sorted labels that occur, with -1 for a missing id."""
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        codes, labels = series.cat.codes.to_numpy(dtype=np.int32), series.cat.categories
+        codes, labels = _keep(codes, labels, np.bincount(codes + 1, minlength=len(labels) + 1)[1:] > 0)
+        return Groups(codes, labels) if series.cat.ordered else _sorted(codes, labels)
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind == "i" and len(series):
+        values = series.to_numpy(dtype=np.int64)
+        low, high = int(values.min()), int(values.max())
+        if high - low < SLOTS_PER_ROW * len(values):
+            return occurring((values - low).astype(np.int32), pd.RangeIndex(low, high + 1))
+    try:
+        codes, labels = pd.factorize(series)
+    except TypeError:
+        raise TwowayError(f"{series.name!r} must hold one label in each row, not lists or the like.") from None
+    codes, labels = codes.astype(np.int32), labels.infer_objects()
+    if labels.dtype.kind == "f":
+        if np.isinf(labels).any():
+            raise TwowayError(f"{series.name!r} is infinite in row {np.flatnonzero(np.isinf(series))[0] + 1}.")
+        if not np.any(labels % 1) and np.all(np.abs(labels) < 2**53):  # integers, made floats by a missing value
+            labels = labels.astype(np.int64)
+    elif labels.inferred_type == "string":
+        codes, labels = _keep(codes, labels, np.asarray(labels.str.strip() != ""))
+    return _sorted(codes, labels)
+
+
+def occurring(codes: np.ndarray, labels: pd.Index) -> Groups:
+    """Renumber codes, none of them missing, so that each label occurs."""
+    seen = np.zeros(len(labels), dtype=bool)
+    seen[codes] = True
+    return _keep(codes, labels, seen)
+
+
+def _keep(codes: np.ndarray, labels: pd.Index, kept: np.ndarray) -> Groups:
+    return Groups(codes, labels) if kept.all() else reorder(codes, labels, np.flatnonzero(kept))
+
+
+def reorder(codes: np.ndarray, labels: pd.Index, order: np.ndarray) -> Groups:
+    place = np.full(len(labels) + 1, -1, dtype=np.int32)  # the spare slot keeps -1 at -1
+    place[order] = np.arange(len(order))
+    return Groups(place[codes], labels[order])
+
+
+def _sorted(codes: np.ndarray, labels: pd.Index) -> Groups:
+    if labels.is_monotonic_increasing:
+        return Groups(codes, labels)
+    try:
+        return reorder(codes, labels, labels.argsort())
+    except TypeError:  # numbers beside text
+        return reorder(codes, labels, labels.map(repr).argsort())
