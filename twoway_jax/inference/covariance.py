@@ -71,6 +71,14 @@ class Covariance:
         names = {"model": "model (inverse information)", "hetero": "heteroskedasticity-robust"}
         return (names | {"posterior": "posterior draws"}).get(self.kind, f"clustered by {' and '.join(self.clusters)}")
 
+    @property
+    def described(self) -> str:
+        """The label, with how many clusters there are."""
+        groupings = self._groupings if self.clusters else []
+        counts = [self.fitted.problem.devices.total(copies.sum()) for _, copies, _ in groupings]
+        counted = " and ".join(f"{count:,.0f}" for count in counts[: len(self.clusters)])
+        return f"{self.label} ({counted} clusters)" if counted else self.label
+
     @cached_property
     def _groupings(self) -> list[tuple[np.ndarray, np.ndarray, float]]:
         """Each term of the sandwich: the kept rows' groups, how many copies each group stands for, and a sign."""

@@ -4,12 +4,12 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
 from twoway_jax.errors import TwowayError, TwowayWarning
 from twoway_jax.estimators import failures
 from twoway_jax.estimators.method import Fitted, Task
 from twoway_jax.estimators.steps import key_from
+from twoway_jax.inference.tidy import two_sided_p
 from twoway_jax.samplers import mixing
 from twoway_jax.samplers.running import Draws, has_mixed
 from twoway_jax.samplers.settings import MH, NUTS, Sampler, as_sampler
@@ -40,7 +40,7 @@ def geweke(draws: np.ndarray) -> np.ndarray:
     late = draws[:, -GEWEKE_BATCHES * n_batch :]
     means = late.reshape(n_chains, GEWEKE_BATCHES, n_batch, size).mean((0, 2))
     error = mixing.monte_carlo_error(late) * np.sqrt(late.shape[1] * (1 / n_early + 1 / n_batch))
-    return 2 * ndtr(-np.abs(means - draws[:, :n_early].mean((0, 1))) / error)
+    return two_sided_p((means - draws[:, :n_early].mean((0, 1))) / error)
 
 
 def diagnostics(fitted: Fitted) -> pd.DataFrame:

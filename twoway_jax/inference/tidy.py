@@ -1,10 +1,11 @@
 """The table in which every estimate is reported."""
 
+import math
 from numbers import Real
+from statistics import NormalDist
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
 
 from twoway_jax.errors import TwowayError
 
@@ -15,12 +16,18 @@ def interval_names(level: float) -> tuple[str, str]:
     return f"{50 * (1 - level):g}%", f"{50 * (1 + level):g}%"
 
 
+def two_sided_p(z: np.ndarray) -> np.ndarray:
+    """Under the normal law. The standard library serves here, because SciPy takes half a second to import."""
+    tails = map(math.erfc, (np.abs(z) / math.sqrt(2)).ravel().tolist())
+    return np.fromiter(tails, float, z.size).reshape(z.shape)
+
+
 def tidy(estimates: np.ndarray, errors: np.ndarray, index: pd.Index, level: float = 0.95) -> pd.DataFrame:
     """Estimates with their normal tests and intervals."""
     lower, upper = interval_names(level)
     estimates, errors = np.asarray(estimates, float), np.asarray(errors, float)
     with np.errstate(divide="ignore", invalid="ignore"):
         z = estimates / errors
-    margin = ndtri(0.5 + level / 2) * errors
-    columns = {"Estimate": estimates, "Std. Error": errors, "z value": z, "Pr(>|z|)": 2 * ndtr(-np.abs(z))}
+    margin = -NormalDist().inv_cdf((1 - float(level)) / 2) * errors
+    columns = {"Estimate": estimates, "Std. Error": errors, "z value": z, "Pr(>|z|)": two_sided_p(z)}
     return pd.DataFrame(columns | {lower: estimates - margin, upper: estimates + margin}, index)
