@@ -1,14 +1,19 @@
+import os
 from pathlib import Path
 
 import jax
 import pandas as pd
 import pytest
 
-SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+from twoway_jax.runtime.compiled import forget_programs
 
-# Compilation is most of the suite's time, and the workers compile many of the same programs.
-jax.config.update("jax_compilation_cache_dir", str(Path(__file__).resolve().parents[1] / ".jax_cache"))
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+ROOT = Path(__file__).resolve().parents[1]
+SHARED_DATA = ROOT.parent / "shared" / "data"
+
+# Compilation is most of the suite's time, and the workers compile many of the same programs. The suite has a cache of
+# its own, which subprocesses inherit, and leaves the user's alone.
+os.environ["TWOWAY_JAX_CACHE"] = os.environ.get("TWOWAY_JAX_TEST_CACHE", str(ROOT / ".jax_cache" / "programs"))
+jax.config.update("jax_compilation_cache_dir", None)
 jax.config.update("jax_disable_most_optimizations", True)
 
 
@@ -22,3 +27,12 @@ def shared():
         return pd.read_csv(SHARED_DATA / name)
 
     return read
+
+
+@pytest.fixture
+def uncached(monkeypatch):
+    """Trace and compile afresh, and keep nothing. A test that patches what a program reads must ask for this."""
+    monkeypatch.setenv("TWOWAY_JAX_CACHE", "off")
+    forget_programs()
+    yield
+    forget_programs()

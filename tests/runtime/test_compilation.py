@@ -35,7 +35,7 @@ def test_a_second_fit_of_a_similar_shape_compiles_nothing(method, compilations):
     assert compilations, "the listener must see a compilation"
 
 
-def test_the_programs_compiled_ahead_are_those_that_run(compilations):
+def test_the_programs_compiled_ahead_are_those_that_run(compilations, uncached):
     tw.fit(FORMULA, simulated(n_periods=11), method="posterior")
     for name in ("newton", "penalise", "begin", "advance", "mean_params", "bias_step"):
         assert compilations.count(f"jit({name})") == 1
@@ -43,19 +43,15 @@ def test_the_programs_compiled_ahead_are_those_that_run(compilations):
 
 @pytest.mark.filterwarnings("ignore:The chains have not converged")
 def test_every_program_lowers_for_cuda_without_calling_the_host(monkeypatch):
-    lowered, jitted = {}, compiled.jitted
+    lowered, run = {}, compiled._run
 
-    def lowering(program):
-        def call(spec, *arguments):
-            if (name := (program.__name__, type(getattr(spec, "kernel", None)))) not in lowered:
-                leaves, structure = jax.tree.flatten(arguments)
-                flat = jax.jit(lambda *values: jax.tree.leaves(program(spec, *structure.unflatten(values))))
-                lowered[name] = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
-            return jitted(program)(spec, *arguments)
+    def lowering(program, call, leaves):
+        if (name := (program.__name__, type(getattr(call.spec, "kernel", None)))) not in lowered:
+            flat = jax.jit(lambda *values: jax.tree.leaves(program(call.spec, *call.structure.unflatten(values))))
+            lowered[name] = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
+        return run(program, call, leaves)
 
-        return call
-
-    monkeypatch.setattr(compiled, "jitted", lowering)
+    monkeypatch.setattr(compiled, "_run", lowering)
     monkeypatch.setattr(tw.api.fitting, "compile_ahead", lambda *arguments: None)
     for method in ("penalty", "analytical", "jackknife"):
         fit = tw.fit(FORMULA, simulated(), method=method, vcov="hetero")
@@ -75,8 +71,7 @@ def test_compiled_code_is_let_go_before_the_mappings_run_out(monkeypatch):
     before, share = tw.fit(FORMULA, simulated()).coef(), code_space.share_in_use()
     with monkeypatch.context() as patch:
         patch.setattr(code_space, "_MOST_SHARE", 0.9 * share)
-        code_space.note_new_program()
-        code_space.make_room()
+        compiled._make_room()
     assert code_space.share_in_use() < 0.9 * share
     assert tw.fit(FORMULA, simulated()).coef().equals(before)
 

@@ -1,34 +1,28 @@
-"""JAX's persistent compilation cache, which lets a second run of the command skip compiling."""
+"""`twoway-jax cache`: show or clear the cache of compiled programs."""
 
 import os
-import sys
-import tempfile
-from pathlib import Path
 
-import jax
-
-from twoway_jax.cli.messages import tell
-
-VARIABLE = "TWOWAY_JAX_CACHE"
+from twoway_jax.errors import counted
+from twoway_jax.runtime import disk
 
 
-def cache_folder() -> Path | None:
-    """None if the cache is turned off."""
-    if (chosen := os.environ.get(VARIABLE)) is not None:
-        return Path(chosen).expanduser() if chosen else None
-    variable, usual = {"win32": ("LOCALAPPDATA", "AppData/Local"), "darwin": ("XDG_CACHE_HOME", "Library/Caches")}.get(
-        sys.platform, ("XDG_CACHE_HOME", ".cache")
-    )
-    return Path(os.environ.get(variable) or Path.home() / usual) / "twoway-jax"
+def cache_command(clear: bool) -> str:
+    if (path := disk.chosen_path()) is None:
+        return f"The cache is off. Set {disk.VARIABLE} to a folder to turn it on."
+    folder = disk.Folder(path, disk.most_bytes())
+    entries = folder.entries()
+    contents = f"{counted(len(entries), 'file')}, {sum(entries.values()) / 1e6:,.1f} MB"
+    if clear:
+        folder.shrink_to(0)
+        return f"Removed {contents}, from {path}."
+    lines = [f"Folder: {path}", f"Holds:  {contents}, of at most {folder.most_bytes / 1e6:,.0f} MB"]
+    nearest = next(place for place in (path, *path.parents) if os.path.exists(place))
+    if (objection := folder.objection()) is not None:
+        lines.append(f"It is not used, because {objection}.")
+    elif not (nearest.is_dir() and os.access(nearest, os.W_OK)):
+        lines.append(f"It cannot be written to, so new programs are not kept. Set {disk.VARIABLE} to another folder.")
+    return "\n".join(lines)
 
 
 def use_compilation_cache() -> None:
-    try:
-        if (folder := cache_folder()) is not None:
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # it holds machine code that will be run
-            tempfile.TemporaryFile(dir=folder).close()
-    except (OSError, RuntimeError) as error:  # RuntimeError: no home folder
-        tell("note", f"Running without the compilation cache ({error}). Set {VARIABLE} to a folder you can write to.")
-        folder = None
-    jax.config.update("jax_compilation_cache_dir", None if folder is None else str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    """The runtime keeps the cache."""

@@ -1,5 +1,6 @@
 """How the package's programs are compiled and called."""
 
+import gc
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -10,35 +11,21 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 
-from twoway_jax.runtime import code_space
+from twoway_jax.runtime import code_space, executables, progress, xla
+from twoway_jax.runtime.executables import Call, Executable, Leaf
+from twoway_jax.runtime.xla import Effort
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
-# These go to the package's own programs alone, and only on a CPU.
-_XLA_OPTIONS: dict[str, Any] = {
-    "xla_cpu_use_fusion_emitters": False,  # the classic emitter compiles three times faster
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_disable_hlo_passes": "cse_barrier_expander",  # which would undo `stored` before it has had its effect
-}
+# Up to here, optimising a program takes longer than a hundred runs of it would gain.
+MOST_CELLS_TO_COMPILE_QUICKLY = 2**15
+_MOST_PROGRAMS = 2_000
+
+_settings: Any = jax.config
 _compilers: ContextVar[ThreadPoolExecutor | None] = ContextVar("compilers", default=None)
-
-
-@cache
-def _known_options() -> dict[str, Any]:
-    """XLA's options come and go between releases, and none of them changes a result: keep those that it has."""
-    if jax.default_backend() != "cpu":
-        return {}
-    known, nothing = dict(_XLA_OPTIONS), jax.jit(lambda: None).lower()
-    while True:
-        try:
-            nothing.compile(known)
-            return known
-        except jax.errors.JaxRuntimeError as error:
-            unknown = [name for name in known if name in str(error)]
-            if not unknown:
-                raise
-            del known[unknown[0]]
+_executables: dict[Call, Executable] = {}
+_code: dict[Call, Any] = {}
 
 
 def stored(values: jax.Array) -> jax.Array:
@@ -47,19 +34,14 @@ def stored(values: jax.Array) -> jax.Array:
 
 
 def in_float64(function: Callable[P, R]) -> Callable[P, R]:
-    """Run an entry point in double precision, without touching the caller's setting."""
+    """Run an entry point in double precision, without touching the caller's setting, and show a long wait."""
 
     @wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), progress.waiting(kwargs.get("progress")):  # type: ignore[arg-type]
             return function(*args, **kwargs)
 
     return wrapper
-
-
-@cache
-def jitted(program: Callable[..., Any]) -> Any:
-    return jax.jit(program, static_argnums=0, compiler_options=_known_options())
 
 
 @contextmanager
@@ -77,19 +59,82 @@ def rehearsal() -> Iterator[None]:
         compilers.shutdown(wait=False)
 
 
-def compiled(function: Callable[..., R]) -> Callable[..., R]:
-    """Compile `function(spec, panel, *arrays)`, whose first argument is hashable and fixed in the program.
+def forget_programs() -> None:
+    """Let go of all compiled code. Whatever is needed again is loaded or compiled again."""
+    _executables.clear()
+    _code.clear()
+    jax.clear_caches()
+    gc.collect()
 
-    Given a stack of panels, with one more leading axis on every array but the scalars, the program maps over them.
-    So a study or a bootstrap runs the very code that a single fit does.
-    """
 
+def _make_room() -> None:
+    if len(_executables) > _MOST_PROGRAMS or code_space.is_crowded():
+        forget_programs()
+
+
+@cache
+def _jitted(program: Callable[..., Any], effort: Effort) -> Any:
+    """For sharded arrays and for accelerators, whose programs are not kept on disk."""
+
+    @wraps(program)
+    def traced(*arguments: Any) -> Any:
+        _make_room()
+        return program(*arguments)
+
+    return jax.jit(traced, static_argnums=0, compiler_options=xla.options(effort))
+
+
+def _on_one_cpu(leaves: list[Any]) -> bool:
+    if jax.default_backend() != "cpu" or _settings.jax_default_device is not None or _settings.jax_disable_jit:
+        return False
+    shardings = (leaf.sharding for leaf in leaves if isinstance(leaf, jax.Array))
+    return jax.process_count() == 1 and all(isinstance(one, jax.sharding.SingleDeviceSharding) for one in shardings)
+
+
+def _signature(leaf: Any) -> Leaf:
+    if isinstance(leaf, jax.Array | jax.ShapeDtypeStruct):
+        return leaf.shape, leaf.dtype, leaf.weak_type  # type: ignore[union-attr]
+    kind = jax.typeof(leaf)
+    return kind.shape, kind.dtype, kind.weak_type
+
+
+def _run(program: Callable[..., Any], call: Call, leaves: list[Any]) -> Any:
+    compilers = _compilers.get()
+    if (executable := _executables.get(call)) is None:
+        _make_room()
+        executable = _executables[call] = executables.find(program, call)
+        if compilers is not None:
+            executable.get_code = compilers.submit(jax.enable_x64(call.in_float64)(executable.get_code)).result
+    if compilers is not None:
+        return executable.result_shapes
+    if (code := _code.get(call)) is None:
+        with progress.stage(progress.COMPILING):
+            code = _code[call] = executable.get_code()
+        executable.get_code = lambda: code  # which lets go of the lowered program
+    return executable.signpost.structure.unflatten(code(*leaves))
+
+
+def _is_panel(data: Any) -> bool:
+    return hasattr(data, "layout") and hasattr(data, "y")
+
+
+def _is_stack(data: Any) -> bool:
+    return data.y.ndim > 2 if _is_panel(data) else getattr(data, "is_stack", False)
+
+
+def _effort_for(data: Any) -> Effort:
+    """It depends on shapes alone, so a result never depends on what has run before."""
+    tables = [data.y] if _is_panel(data) else jax.tree.leaves(data)
+    n_cells = max((getattr(table, "size", 1) for table in tables), default=0)
+    return Effort.FULL if _is_stack(data) or n_cells > MOST_CELLS_TO_COMPILE_QUICKLY else Effort.QUICK
+
+
+def _mapped_over_stacks(function: Callable[..., R]) -> Callable[..., R]:
     @wraps(function)
-    def program(spec: Any, panel: Any, *arguments: Any) -> R:
-        code_space.note_new_program()  # this body runs only when JAX traces it
-        if panel.y.ndim == 2:
-            return function(spec, panel, *arguments)
-        leaves, structure = jax.tree.flatten((panel, *arguments))
+    def program(spec: Any, data: Any, *arguments: Any) -> R:
+        if not _is_stack(data):
+            return function(spec, data, *arguments)
+        leaves, structure = jax.tree.flatten((data, *arguments))
         stacked = {place: leaf for place, leaf in enumerate(leaves) if jnp.ndim(leaf)}
 
         def one(own: dict[int, Any]) -> R:
@@ -99,16 +144,41 @@ def compiled(function: Callable[..., R]) -> Callable[..., R]:
 
         return jax.lax.map(one, stacked)
 
+    return program
+
+
+def _compiled(function: Callable[..., R], effort_for: Callable[[Any], Effort]) -> Callable[..., R]:
+    program = _mapped_over_stacks(function)
+
     @wraps(function)
-    def call(spec: Any, panel: Any, *arguments: Any) -> R:
+    def call(spec: Any, *arguments: Any) -> R:
+        leaves, structure = jax.tree.flatten(arguments)
         # Inside another program it is inlined: only an outermost one may carry options.
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((panel, arguments))):
-            return program(spec, panel, *arguments)
-        code_space.make_room()
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+            return program(spec, *arguments)
+        effort = effort_for(arguments[0])
+        if _on_one_cpu(leaves):
+            signature = tuple(map(_signature, leaves))
+            return _run(program, Call(function, spec, structure, signature, effort, _settings.jax_enable_x64), leaves)
         if (compilers := _compilers.get()) is None:
-            return jitted(program)(spec, panel, *arguments)
-        traced = jitted(program).trace(spec, panel, *arguments)
-        compilers.submit(in_float64(traced.lower().compile))
+            return _jitted(program, effort)(spec, *arguments)
+        traced = _jitted(program, effort).trace(spec, *arguments)
+        compilers.submit(jax.enable_x64(True)(traced.lower().compile))
         return traced.out_info
 
     return call
+
+
+def compiled(function: Callable[..., R]) -> Callable[..., R]:
+    """Compile `function(spec, data, *arrays)`, whose first argument is hashable and fixed in the program.
+
+    `data` is a panel or any other tree of arrays. Given a stack of panels (or a tree whose `is_stack` is true), with
+    one more leading axis on every array but the scalars, the program maps over them. So a study or a bootstrap runs
+    the very code that a single fit does. The function must depend on nothing but its arguments and the source.
+    """
+    return _compiled(function, _effort_for)
+
+
+def compiled_for_long_runs(function: Callable[..., R]) -> Callable[..., R]:
+    """Like `compiled`, for a program that repays optimising however small its panel is."""
+    return _compiled(function, lambda _: Effort.FULL)

@@ -11,7 +11,7 @@ from twoway_jax.core import blocks
 from twoway_jax.core.arrow import Arrow, with_least_curvature
 from twoway_jax.core.density import Density, Target, blamed_side
 from twoway_jax.core.panel import Panel, Params, add
-from twoway_jax.runtime.compiled import compiled
+from twoway_jax.runtime.compiled import compiled, compiled_for_long_runs
 from twoway_jax.samplers.group_mh import GroupMH
 from twoway_jax.samplers.kernel import Anchor, Draw, Kernel, carry
 from twoway_jax.samplers.nuts import WhitenedNUTS
@@ -85,7 +85,7 @@ def begin(
     return start, Progress(states, jax.tree.map(jnp.zeros_like, mode.effects))
 
 
-@compiled
+@compiled_for_long_runs
 def advance(
     plan: Plan, panel: Panel, start: Start, progress: Progress, first: Array, count: Array
 ) -> tuple[Progress, Draw]:

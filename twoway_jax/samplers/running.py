@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from tqdm import tqdm
 
 from twoway_jax.core.arrow import Arrow
 from twoway_jax.core.density import Target
 from twoway_jax.core.panel import Panel, Params
+from twoway_jax.runtime.progress import NoBar, bar
 from twoway_jax.samplers import chains, mixing
 from twoway_jax.samplers.chains import CHUNK, Plan
 from twoway_jax.samplers.kernel import Draw
@@ -62,8 +62,8 @@ def _random_starts(key: np.ndarray, n_chains: int, n_common: int) -> tuple[np.nd
 class _Run:
     """Chains under way, for one panel or a stack of them."""
 
-    def __init__(self, setup: ChainSetup, bar: tqdm) -> None:
-        self.panel, self.plan, self.bar = setup.panel, Plan.of(setup.target, setup.sampler), bar
+    def __init__(self, setup: ChainSetup) -> None:
+        self.panel, self.plan, self.bar = setup.panel, Plan.of(setup.target, setup.sampler), NoBar()
         starts = _random_starts(setup.key, self.plan.chains, setup.mode.common.shape[-1])
         self.start, self.progress = chains.begin(self.plan, self.panel, setup.mode, setup.arrow, setup.pilot, *starts)
         self.axis = self.panel.y.ndim - 2  # that of the chains, after any stack's
@@ -116,9 +116,8 @@ def sample(setup: ChainSetup, progress: bool = False) -> tuple[Params, Draws | N
     n_effects = sum(values.size for values in setup.mode.effects.values())
     sampler.check_room(setup.mode.common.size, n_effects, setup.panel.y.size)
     goal = sampler.draws or min(_FIRST_CHECK, sampler.max_draws)
-    with tqdm(desc="Sampling", unit=" draws", disable=not progress, leave=False) as bar:
-        run = _Run(setup, bar)
-        bar.reset(run.plan.kernel.warmup + goal)
+    run = _Run(setup)
+    with bar("Sampling", "draws", run.plan.kernel.warmup + goal, progress) as run.bar:
         run.warm_up()
         while n_kept < goal:
             for piece in run.advance(goal - n_kept, 1 if sampler.keep_effects else CHUNK):
@@ -130,7 +129,7 @@ def sample(setup: ChainSetup, progress: bool = False) -> tuple[Params, Draws | N
             draws, n_kept = jax.tree.map(lambda *parts: np.concatenate(parts, run.axis + 1), *pieces), goal
             if sampler.draws is None and not has_mixed(draws.common):
                 goal = min(goal + max(CHUNK, goal // 4), sampler.max_draws)
-                bar.total = run.plan.kernel.warmup + goal
+                run.bar.total = run.plan.kernel.warmup + goal
     kept_effects = jax.tree.map(lambda *parts: np.stack(parts, run.axis + 1), *effects) if effects else None
     result = Draws(draws.common, draws.gradient, draws.stats, kept_effects)
     sums = Params(result.common.sum((-3, -2)), run.progress.effect_sums)
@@ -140,14 +139,14 @@ def sample(setup: ChainSetup, progress: bool = False) -> tuple[Params, Draws | N
 
 def rehearse(setup: ChainSetup) -> None:
     """Call the programs that `sample` spends its compilation on."""
-    run = _Run(setup, tqdm(disable=True))
+    run = _Run(setup)
     chains.advance(run.plan, run.panel, run.start, run.progress, np.int64(0), np.int64(0))
     chains.mean_params(run.plan, run.panel, run.start, setup.mode, setup.mode.common, np.float64(1))
 
 
 def replay(setup: ChainSetup, n_draws: int) -> Iterator[Params]:
     """Run the chains again, and give each kept draw of all of θ, stacked over the chains."""
-    run = _Run(setup, tqdm(disable=True))
+    run = _Run(setup)
     run.warm_up()
     for _ in run.advance(n_draws, 1):
         yield run.progress.states.params
