@@ -1,28 +1,26 @@
 """The arrow factor of J: factor once, apply often.
 
-J's block for the longer side is block-diagonal. Eliminating it leaves a dense matrix as large as the shorter side,
-and eliminating that leaves one as large as the common parameters. The result is a map M from whitened coordinates
-to θ with M M' = J⁻¹, which serves Newton's steps, L-BFGS, the samplers and the standard errors alike.
+J's block for the longest side is block-diagonal. Eliminating it leaves a corner as large as the other sides, and
+eliminating that leaves a matrix as large as the common parameters. The result is a map M from whitened coordinates to θ
+with M M' = J⁻¹, which serves Newton's steps, L-BFGS, the samplers and the standard errors alike. Where the corner is too
+large to factor, M is exact but for the corner's own coordinates, and `solve` iterates on those.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
-from twoway_jax.core import blocks
-from twoway_jax.core.coupling import eliminated_part
+from twoway_jax.core import blocks, coupling
+from twoway_jax.core.corner import Factored, Scaled
 from twoway_jax.core.derivatives import Information
-from twoway_jax.core.layout import PERIOD, UNIT, Layout
+from twoway_jax.core.layout import UNIT, Layout
 from twoway_jax.core.model import Model
-from twoway_jax.core.panel import Panel, Params
+from twoway_jax.core.panel import Panel, Params, dot
 from twoway_jax.runtime.compiled import stored
 
-# J is singular: in each connected part of a panel, a constant can move from one side's effects to the other's. A
-# ridge just above rounding error lets Cholesky pass those directions, and the tiny pivots then show which to pin.
-_RIDGE = 1e-11
+_PRECISION = 1e-7  # of an iterated solve, relative to its right-hand side; a variance has the square of this
 _SMALLEST_EIGENVALUE = 1e-14
 _LEAST_CURVATURE = 0.3
 
@@ -31,20 +29,19 @@ class White(NamedTuple):
     """Coordinates in which J is the identity."""
 
     long: Array  # (d, A)
-    border: Array  # (d B + p,): the shorter side, then the common parameters
+    border: Array  # (d B + p,): the corner, then the common parameters
 
 
 class Arrow(NamedTuple):
-    """For A levels on the longer side, B on the shorter and p common parameters."""
+    """For A levels on the longest side, B on the others and p common parameters."""
 
     curvature: Array  # h, weighted, (d, d, S, C)
     long_block: Array  # (d, d, A)
     long_inverse: Array  # (d, d, A)
     long_root: Array  # (d, d, A), R with R'R the inverse
     long_common: Array  # (p, d, A), J's block between the common parameters and the longer side
-    short_factor: Array  # (d B, d B), lower triangular
-    short_free: Array  # (d B,) False for the effects that are absent or pinned
-    short_common: Array  # (d B, p), the cross block after the elimination, whitened on its short side
+    corner: Factored | Scaled
+    short_carry: Array  # (p, d B), how the corner's effects follow each common parameter, negated
     common_diagonal: Array  # (p,) J's own diagonal
     profiled: Array  # (p, p), J for the common parameters with the effects profiled out
     common_root: Array  # (p, p), C with C C' the inverse of `profiled`
@@ -55,19 +52,25 @@ def _slope_columns(panel: Panel, curvature: Array) -> Params:
     """J's columns for the slopes. Line by line, x is read once and h x never leaves the cache."""
     layout, dim, n_terms = panel.layout, len(curvature), len(panel.x)
 
-    def add_line(sums: list[Array], line: Array) -> tuple[list[Array], None]:
-        x = panel.x[:, line]
-        weighted = stored(curvature[:, None, :, line] * x[:, None])  # (d, K, d, C)
-        by_period = sums[2]
-        if PERIOD in layout.sides and layout.period is None:
-            by_period = by_period.at[..., line].set(weighted.sum(-1))
-        elif PERIOD in layout.sides and layout.period is not None:
-            by_period = by_period.at[..., layout.period[line]].add(weighted, mode="promise_in_bounds")
-        return [sums[0] + jnp.tensordot(weighted, x, (3, 1)), sums[1] + weighted, by_period], None
+    across = [side for side in layout.sides if side != UNIT]
 
-    sums = [jnp.zeros((dim, n_terms, dim, size)) for size in (n_terms, panel.y.shape[1], layout.size(PERIOD))]
-    own, by_column, by_period = lax.scan(add_line, sums, jnp.arange(len(panel.y)))[0]
-    by_side = {UNIT: by_column if layout.unit is None else layout.sum(UNIT, by_column[..., None, :]), PERIOD: by_period}
+    def add_line(sums: tuple[Array, Array, dict[str, Array]], line: Array) -> tuple[Any, None]:
+        (own, by_column, by_side), x = sums, panel.x[:, line]
+        weighted = stored(curvature[:, None, :, line] * x[:, None])  # (d, K, d, C)
+
+        def added(side: str) -> Array:
+            if (index := layout.index(side)) is None:
+                return by_side[side].at[..., line].set(weighted.sum(-1))
+            return by_side[side].at[..., index[line]].add(weighted, mode="promise_in_bounds")
+
+        return (own + jnp.tensordot(weighted, x, (3, 1)), by_column + weighted, {s: added(s) for s in across}), None
+
+    def zeros(size: int) -> Array:
+        return jnp.zeros((dim, n_terms, dim, size))
+
+    sums = zeros(n_terms), zeros(panel.y.shape[1]), {side: zeros(layout.size(side)) for side in across}
+    own, by_column, by_side = lax.scan(add_line, sums, jnp.arange(len(panel.y)))[0]
+    by_side[UNIT] = by_column if layout.unit is None else layout.sum(UNIT, by_column[..., None, :])
     effects = {side: by_side[side].reshape(dim * n_terms, dim, layout.size(side)) for side in layout.sides}
     return Params(own.reshape(dim * n_terms, dim * n_terms), effects)
 
@@ -82,22 +85,31 @@ def _common_columns(panel: Panel, parts: Information) -> Params:
     return jax.tree.map(lambda *halves: jnp.concatenate(halves), slopes, extras)
 
 
-def _across(layout: Layout, curvature: Array, source: str, target: str, values: Array) -> Array:
-    """J's block between the two sides, times a vector on the source side."""
-    return layout.sum(target, blocks.apply(curvature, layout.spread(source, values)))
-
-
-def _factor_short_side(panel: Panel, curvature: Array, long_root: Array) -> tuple[Array, Array]:
-    layout = panel.layout
-    long_side, short_side = layout.sides
-    own = layout.sum(short_side, curvature)
-    n_levels, free = own.shape[-1], panel.free[short_side].ravel()
-    block = (own[:, :, :, None] * jnp.eye(n_levels)).transpose(0, 2, 1, 3).reshape(len(free), len(free))
-    block -= eliminated_part(layout, blocks.product(layout.spread(long_side, long_root), curvature))
-    diagonal = jnp.where(free, blocks.diagonal(own).ravel(), 0.0)
-    ridge = jnp.where(free, _RIDGE * (diagonal + 1e-6 * diagonal.max()), 1.0)
-    factor = lax.linalg.cholesky(jnp.where(free[:, None] & free, block, 0.0) + jnp.diag(ridge), symmetrize_input=False)
-    return factor, free & (jnp.diagonal(factor) ** 2 > 10 * _RIDGE * diagonal.sum())
+def _eliminate_corner(
+    panel: Panel, curvature: Array, long_root: Array, long_inverse: Array, columns: Params, carried: Array
+) -> tuple[Factored | Scaled, Array, Array]:
+    """The corner's solver, `short_carry`, and what the elimination takes from the common block."""
+    layout, n_common = panel.layout, len(carried)
+    if len(layout.sides) == 1:
+        return Factored(jnp.zeros((0, 0)), jnp.zeros(0, bool)), jnp.zeros((n_common, 0)), jnp.zeros(())
+    free = coupling.joined(layout, panel.free)
+    own = coupling.joined(layout, {side: layout.sum(side, curvature) for side in layout.sides[1:]})
+    if layout.is_crossed:
+        taken = jnp.einsum("abtn,pan->pbt" if layout.sides[0] == UNIT else "abtn,pat->pbn", curvature, carried)
+    else:
+        taken = lax.map(lambda column: coupling.from_long(layout, curvature, column), carried)
+    cross = ((coupling.joined(layout, columns.effects) - taken) * free).reshape(n_common, free.size)
+    if not layout.iterative:
+        factored = Factored.of(layout, curvature, own, free, long_root)
+        return factored, *factored.solve_columns(cross)
+    scaled = Scaled(blocks.inverse_root(own, free), free.ravel())
+    white, errors = jax.vmap(scaled.whiten)(cross), _PRECISION * jnp.abs(jnp.diagonal(columns.common)) ** 0.5
+    found, residual = lax.map(
+        lambda one: scaled.refine(layout, curvature, long_inverse, one[0], one[1]), (white, errors)
+    )
+    # With the residual's term, the error is of the second order.
+    product = white @ found.T + found @ residual.T
+    return scaled, jax.vmap(scaled.colour)(found), 0.5 * (product + product.T)
 
 
 def _invert_common(profiled: Array, diagonal: Array, movable: Array) -> tuple[Array, Array]:
@@ -123,17 +135,8 @@ def factor(panel: Panel, parts: Information, movable: Array, added: Array | floa
     carried = jax.vmap(blocks.apply, (None, 0))(long_inverse, long_common)
     profiled = columns.common + added - jnp.tensordot(long_common, carried, ((1, 2), (1, 2)))
 
-    short_factor, short_free, short_common = jnp.zeros((0, 0)), jnp.zeros(0, bool), jnp.zeros((0, len(movable)))
-    for short_side in layout.sides[1:]:
-        short_factor, short_free = _factor_short_side(panel, curvature, long_root)
-        if layout.period is None:
-            taken = jnp.einsum("abtn,pan->pbt" if long_side == UNIT else "abtn,pat->pbn", curvature, carried)
-        else:
-            taken = lax.map(lambda column, to=short_side: _across(layout, curvature, long_side, to, column), carried)
-        cross = ((columns.effects[short_side] - taken) * panel.free[short_side]).reshape(len(movable), len(short_free))
-        short_common = solve_triangular(short_factor, cross.T, lower=True)
-        profiled -= short_common.T @ short_common
-
+    corner, short_carry, taken = _eliminate_corner(panel, curvature, long_root, long_inverse, columns, carried)
+    profiled -= taken
     diagonal = jnp.diagonal(columns.common)
     common_root, smallest = _invert_common(profiled, diagonal, movable)
     return Arrow(
@@ -142,9 +145,8 @@ def factor(panel: Panel, parts: Information, movable: Array, added: Array | floa
         long_inverse=long_inverse,
         long_root=long_root,
         long_common=long_common,
-        short_factor=short_factor,
-        short_free=short_free,
-        short_common=short_common * short_free[:, None],
+        corner=corner,
+        short_carry=short_carry,
         common_diagonal=diagonal,
         profiled=profiled,
         common_root=common_root,
@@ -163,39 +165,51 @@ def with_least_curvature(arrow: Arrow, panel: Panel, model: Model) -> Arrow:
 
 
 def colour(arrow: Arrow, layout: Layout, white: White) -> Params:
-    """M z: a move of the common parameters carries the effects along, and the shorter side carries the longer."""
-    long_side, n_short = layout.sides[0], len(arrow.short_free)
+    """M z: a move of the common parameters carries the effects along, and the corner carries the longest side."""
+    n_short = len(arrow.corner.free)
     common = arrow.common_root @ white.border[n_short:]
-    pull = jnp.tensordot(common, arrow.long_common, 1)
-    effects = {}
-    for short_side in layout.sides[1:]:
-        own = white.border[:n_short] * arrow.short_free - arrow.short_common @ common
-        short = solve_triangular(arrow.short_factor, own, lower=True, trans="T").reshape(len(white.long), -1)
-        effects[short_side] = short
-        pull += _across(layout, arrow.curvature, short_side, long_side, short)
+    pull, effects = jnp.tensordot(common, arrow.long_common, 1), {}
+    if n_short:
+        short = (arrow.corner.colour(white.border[:n_short]) - common @ arrow.short_carry).reshape(len(white.long), -1)
+        effects = coupling.parted(layout, short)
+        pull += coupling.to_long(layout, arrow.curvature, short)
     own = blocks.apply(blocks.transpose(arrow.long_root), white.long)
-    return Params(common, effects | {long_side: own - blocks.apply(arrow.long_inverse, pull)})
+    return Params(common, effects | {layout.sides[0]: own - blocks.apply(arrow.long_inverse, pull)})
 
 
 def origin(arrow: Arrow) -> White:
-    return White(jnp.zeros(arrow.long_root.shape[1:]), jnp.zeros(len(arrow.short_free) + len(arrow.profiled)))
+    return White(jnp.zeros(arrow.long_root.shape[1:]), jnp.zeros(len(arrow.corner.free) + len(arrow.profiled)))
 
 
 def whiten(arrow: Arrow, layout: Layout, gradient: Params) -> White:
-    """M' g: a gradient in whitened coordinates. Its squared length is g' J⁻¹ g."""
+    """M' g: a gradient in whitened coordinates."""
     return jax.linear_transpose(lambda white: colour(arrow, layout, white), origin(arrow))(gradient)[0]
+
+
+def refine(arrow: Arrow, layout: Layout, white: White, precision: float = _PRECISION) -> White:
+    """(M' J M)⁻¹ z, which is z itself unless the corner is iterated on. Times M' g, it gives g' J⁻¹ g."""
+    if not isinstance(arrow.corner, Scaled):
+        return white
+    short = slice(len(arrow.corner.free))
+    error = precision * jnp.sqrt(dot(white, white))
+    found, _ = arrow.corner.refine(layout, arrow.curvature, arrow.long_inverse, white.border[short], error)
+    return white._replace(border=white.border.at[short].set(found))
 
 
 def solve(arrow: Arrow, layout: Layout, gradient: Params) -> Params:
     """J⁻¹ g."""
-    return colour(arrow, layout, whiten(arrow, layout, gradient))
+    return colour(arrow, layout, refine(arrow, layout, whiten(arrow, layout, gradient)))
+
+
+def variance(arrow: Arrow, layout: Layout, gradient: Params) -> Array:
+    """g' J⁻¹ g."""
+    white = whiten(arrow, layout, gradient)
+    return dot(white, refine(arrow, layout, white))
 
 
 def n_free_effects(arrow: Arrow, panel: Panel) -> Array:
-    """How many effects are identified, a unit counting as often as its weight says."""
-    long_side, *rest = panel.layout.sides
-    count = (panel.free[long_side] * panel.copies(long_side)).sum()
-    for short_side in rest:
-        free = panel.free[short_side]
-        count += (free * panel.copies(short_side)).sum() - (free.sum() - arrow.short_free.sum())
-    return count
+    """How many effects are identified, a unit counting as often as its weight says. Iterating finds no rank."""
+    short_sides = panel.layout.sides[1:]
+    count = sum((free * panel.copies(side)).sum() for side, free in panel.free.items())
+    redundant = sum(panel.free[side].sum() for side in short_sides) - arrow.corner.free.sum()
+    return count - (len(short_sides) if panel.layout.iterative else redundant)

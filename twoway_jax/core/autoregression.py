@@ -42,7 +42,9 @@ def unit_priors(panel: Panel, by_distance: Array) -> Array:
 
     by_row = lax.scan(add_pairs, jnp.zeros(panel.y.shape), jnp.arange(1, layout.longest_unit))[0]
     n_units = jnp.sum(panel.free[UNIT][0] * panel.unit_weight)
-    share = 1 - 1 / n_units if PERIOD in layout.sides else 1.0
+    # The other sides' effects take this many dimensions out of each period's cross-section.
+    n_periods = jnp.sum(layout.sum(PERIOD, panel.kept.astype(float)) > 0)
+    share = 1 - sum(panel.free[side].sum() for side in layout.sides if side != UNIT) / (n_periods * n_units)
     return share * layout.sum(UNIT, by_row) / jnp.maximum(layout.sum(UNIT, panel.kept.astype(float)), 1.0)
 
 

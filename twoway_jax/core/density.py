@@ -13,7 +13,7 @@ from twoway_jax.core.corrections import USES_CROSS_TIME, GroupSums, group_terms
 from twoway_jax.core.cross_time import pair_weights, weighted_past
 from twoway_jax.core.derivatives import RowDerivatives, row_derivatives
 from twoway_jax.core.law import expect
-from twoway_jax.core.layout import PERIOD, UNIT
+from twoway_jax.core.layout import UNIT
 from twoway_jax.core.model import Model
 from twoway_jax.core.panel import Panel, Params
 
@@ -31,7 +31,7 @@ class Target(NamedTuple):
 
 def blamed_side(panel: Panel) -> str:
     """Whose terms can run away: the units', which alone have cross-time terms."""
-    return UNIT if UNIT in panel.layout.sides else PERIOD
+    return UNIT if UNIT in panel.layout.sides else panel.layout.sides[0]
 
 
 class RowValues(NamedTuple):

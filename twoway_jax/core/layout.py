@@ -19,22 +19,40 @@ class Layout:
     grid:  a column is a unit and a line is a period. No index arrays; for panels that are mostly filled.
     slots: a column is a unit, and `period` says what each cell holds. For sparse panels.
     list:  one line of rows, with `unit` too. For sparse panels whose units differ widely in length.
+
+    Each set of effects is a *side*. Those that are neither the units nor the periods always have an index array.
     """
 
     times: Array  # (T,) calendar time of each period
     period: Array | None  # (S, C)
     unit: Array | None  # (1, C)
-    by_period: Array | None  # (S * C,) the cells in period order, if periods are the longer side of a sparse panel
-    n_units: int = field(metadata={"static": True})
-    sides: tuple[str, ...] = field(metadata={"static": True})  # those with effects, the longer first
+    further: dict[str, Array]  # side -> (S, C)
+    by_long: Array | None  # (S * C,) the cells in the order of the longest side's groups, where pairs of rows need it
+    sizes: tuple[tuple[str, int], ...] = field(metadata={"static": True})  # of the units and of the further sides
+    sides: tuple[str, ...] = field(metadata={"static": True})  # those with effects, the longest first
     longest_unit: int = field(metadata={"static": True})  # at least the most rows that a unit has
-    longest_period: int = field(metadata={"static": True})  # likewise, where `by_period` is set
+    longest_group: int = field(metadata={"static": True})  # likewise on the longest side, where `by_long` is set
+    iterative: bool = field(default=False, metadata={"static": True})  # the other sides are too large to factor
+
+    @property
+    def n_units(self) -> int:
+        return self.size(UNIT)
+
+    @property
+    def is_crossed(self) -> bool:
+        """Whether the sides are just a grid's lines and columns."""
+        return self.period is None and not self.further
 
     def size(self, side: str) -> int:
-        return self.n_units if side == UNIT else self.times.shape[-1]
+        return self.times.shape[-1] if side == PERIOD else dict(self.sizes)[side]
 
     def index(self, side: str) -> Array | None:
-        return self.unit if side == UNIT else self.period
+        return {UNIT: self.unit, PERIOD: self.period, **self.further}[side]
+
+    def groups(self, side: str, shape: tuple[int, ...]) -> Array:
+        """Each cell's group, (S, C)."""
+        index = self.index(side)
+        return lax.broadcasted_iota(jnp.int32, shape, int(side == UNIT)) if index is None else index
 
     def sum(self, side: str, values: Array) -> Array:
         """Sum (..., S, C) over each group's rows, to (..., G)."""

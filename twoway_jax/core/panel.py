@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from twoway_jax.core.layout import UNIT, Layout
+from twoway_jax.core.layout import PERIOD, UNIT, Layout
 from twoway_jax.core.model import Columns, Model
 from twoway_jax.runtime.compiled import stored
 
@@ -17,15 +17,24 @@ _MOST_TERMS_TO_UNROLL = 12
 
 
 class Status(IntEnum):
-    """What became of a cell. Averages run over the first four."""
+    """What became of a cell. Averages run over all up to INFINITE_PERIOD. Further sides have the codes in between."""
 
     KEPT = 0
     SEPARATED = 1  # regressors and effects together predict it perfectly
-    INFINITE_UNIT = 2
-    INFINITE_PERIOD = 3
-    ALONE_IN_UNIT = 4
-    ALONE_IN_PERIOD = 5
-    EMPTY = 6
+    INFINITE_UNIT = 49
+    INFINITE_PERIOD = 50
+    ALONE_IN_UNIT = 99
+    ALONE_IN_PERIOD = 100
+    EMPTY = 101
+
+
+def infinite_in(side: str, layout: Layout) -> int:
+    """The status of a row whose effect on this side is infinite."""
+    return Status.INFINITE_PERIOD.value - [PERIOD, UNIT, *sorted(layout.further)].index(side)
+
+
+def alone_in(side: str, layout: Layout) -> int:
+    return infinite_in(side, layout) + Status.ALONE_IN_PERIOD.value - Status.INFINITE_PERIOD.value
 
 
 class Params(NamedTuple):
@@ -79,7 +88,7 @@ class Panel:
         return jnp.where(self.kept if rows is None else rows, weight * values, 0.0)
 
     def group_sum(self, side: str, values: Array) -> Array:
-        """Sum over each group's kept rows. A unit's weight counts copies of it, so it enters only periods' sums."""
+        """Sum over each group's kept rows. A unit's weight counts copies of it, so it enters only others' sums."""
         return self.layout.sum(side, jnp.where(self.kept, values, 0.0) if side == UNIT else self.weigh(values))
 
     def copies(self, side: str) -> Array | float:

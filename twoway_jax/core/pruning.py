@@ -1,29 +1,33 @@
 """Mask the rows that carry no information: those alone in a group, and those with an infinite effect."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import reduce
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from twoway_jax.core.layout import PERIOD, UNIT
+from twoway_jax.core.layout import PERIOD, UNIT, Layout
 from twoway_jax.core.model import Model
-from twoway_jax.core.panel import Panel, Params, Status
+from twoway_jax.core.panel import Panel, Params, alone_in, infinite_in
 from twoway_jax.runtime.compiled import compiled
 
 # Small enough to leave the index its precision, large enough that exp(-CLOSED) vanishes beside any probability.
 CLOSED = 80.0
-_ALONE = {UNIT: Status.ALONE_IN_UNIT, PERIOD: Status.ALONE_IN_PERIOD}
-_INFINITE = {UNIT: Status.INFINITE_UNIT, PERIOD: Status.INFINITE_PERIOD}
 
 
 def _count(panel: Panel, side: str, rows: Array) -> Array:
     return panel.layout.sum(side, (rows & panel.kept).astype(jnp.float32))
 
 
-def _mark(panel: Panel, rows: dict[str, Array], reasons: dict[str, Status]) -> Panel:
-    for side in (UNIT, PERIOD):
+def _in_order(layout: Layout) -> list[str]:
+    return [side for side in (UNIT, PERIOD, *sorted(layout.further)) if side in layout.sides]
+
+
+def _mark(panel: Panel, rows: dict[str, Array], reason: Callable[[str, Layout], int]) -> Panel:
+    for side in _in_order(panel.layout):
         if side in rows:
-            panel = replace(panel, status=jnp.where(panel.kept & rows[side], reasons[side].value, panel.status))
+            panel = replace(panel, status=jnp.where(panel.kept & rows[side], reason(side, panel.layout), panel.status))
     return panel
 
 
@@ -33,9 +37,9 @@ def _categories_seen(model: Model, panel: Panel) -> dict[str, Array]:
 
 
 def _choice_sets(panel: Panel, seen: dict[str, Array]) -> Array:
-    """(d + 1, S, C): the categories that both a row's unit and its period show."""
-    first, *rest = (panel.layout.spread(side, categories) for side, categories in seen.items())
-    return jnp.broadcast_to(first & rest[0] if rest else first, (len(first), *panel.y.shape))
+    """(d + 1, S, C): the categories that all of a row's groups show."""
+    shown = reduce(jnp.logical_and, (panel.layout.spread(side, categories) for side, categories in seen.items()))
+    return jnp.broadcast_to(shown, (len(shown), *panel.y.shape))
 
 
 def _infinite_rows(model: Model, panel: Panel) -> dict[str, Array]:
@@ -43,9 +47,7 @@ def _infinite_rows(model: Model, panel: Panel) -> dict[str, Array]:
     if model.outcome.vector_index:
         seen = _categories_seen(model, panel)
         rows = {side: layout.spread(side, categories.sum(0) == 1) for side, categories in seen.items()}
-        if PERIOD in rows:
-            rows[PERIOD] = _choice_sets(panel, seen).sum(0) == 1
-        return rows
+        return rows | {_in_order(layout)[-1]: _choice_sets(panel, seen).sum(0) == 1}
     lowest, highest = model.ends
     off_an_end = [panel.y > lowest] if lowest is not None else []
     off_an_end += [panel.y < highest] if highest is not None else []
@@ -80,8 +82,8 @@ def screen(model: Model, panel: Panel, common: Array) -> tuple[dict[str, object]
     def drop_once(state: tuple[Array, Array]) -> tuple[Array, Array]:
         current = replace(panel, status=state[0])
         alone = {side: layout.spread(side, _count(current, side, current.kept) == 1) for side in layout.sides}
-        current = _mark(current, alone, _ALONE)
-        current = _mark(current, _infinite_rows(model, current), _INFINITE)
+        current = _mark(current, alone, alone_in)
+        current = _mark(current, _infinite_rows(model, current), infinite_in)
         return current.status, jnp.any(current.status != state[0])
 
     status, _ = lax.while_loop(lambda state: state[1], drop_once, (panel.status, jnp.array(True)))

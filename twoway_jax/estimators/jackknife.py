@@ -1,6 +1,6 @@
 """The split-panel jackknife: halving the periods doubles the bias from the unit effects, and likewise the reverse."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +14,7 @@ from twoway_jax.core.layout import PERIOD, UNIT
 from twoway_jax.core.model import Model
 from twoway_jax.core.panel import Panel, Params, Status
 from twoway_jax.core.pruning import prune
-from twoway_jax.errors import TwowayError
+from twoway_jax.errors import TwowayError, listing
 from twoway_jax.estimators.method import (
     Averaged,
     Averager,
@@ -31,18 +31,32 @@ from twoway_jax.estimators.mle import MLE
 from twoway_jax.estimators.options import Options
 from twoway_jax.estimators.steps import conclude_refitted
 from twoway_jax.estimators.stored import pack_params, unpack_params
+from twoway_jax.problem.halving import Axis, halving_axes
+from twoway_jax.problem.placement import padded
 from twoway_jax.problem.problem import Problem
 from twoway_jax.runtime.compiled import compiled
+from twoway_jax.runtime.memory import check_fits
 from twoway_jax.solvers.identification import is_sound
 from twoway_jax.solvers.newton import maximise
 
 DEFAULT_SPLITS = 5
+_BYTES_PER_CELL = 8  # for the masks of two halves, and their copies
+# How far apart two halves may lie, and how far the estimate may move, before a note says so.
+_MOST_DISAGREEMENT, _MOST_SHARE_OF_ESTIMATE = 3.5, 0.75
 
 
 class Splitting(NamedTuple):
     model: Model
-    n_unit_splits: int
+    n_splits: int  # of each axis that is halved at random
     by_unit_length: bool  # without a time column, each unit's own rows are halved
+    sides: tuple[str, ...]  # what is halved: the periods, the units, or one of the `nodes`
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    splitting: Splitting
+    axes: list[Axis]
+    nodes: dict[str, np.ndarray]  # (S, C) codes of the columns that are halved and are no side of the layout
 
 
 class Half(NamedTuple):
@@ -58,21 +72,28 @@ def _halves(rank: Array, size: Array) -> list[Array]:
 
 @compiled
 def _members(spec: Splitting, panel: Panel, mle: Params, key: Array) -> Array:
-    """(halves, S, C): first the periods' two, then two for each random split of the units."""
-    layout, rows, members = panel.layout, panel.averaged.astype(float), []
-    lengths, filled = layout.sum(UNIT, rows), layout.sum(PERIOD, rows) > 0
-    if UNIT in layout.sides:
-        size = layout.spread(UNIT, lengths) if spec.by_unit_length else filled.sum()
-        members += _halves(layout.spread(PERIOD, jnp.cumsum(filled) - 1), size)
-    if PERIOD in layout.sides:
-        # Lots are dealt in the order of the units' log-likelihoods, so that their names do not matter.
-        model, n_units = spec.model, jnp.sum(lengths > 0)
-        loglik = model.loglik(panel.y, panel.index(model, mle), model.split(mle.common)[1], panel.columns)
-        place = jnp.argsort(jnp.argsort(jnp.where(lengths > 0, panel.group_sum(UNIT, loglik), jnp.inf)))
-        lots = jax.vmap(lambda own: jax.random.uniform(jax.random.fold_in(key, own), (spec.n_unit_splits,)))(place)
-        ranks = jnp.argsort(jnp.argsort(jnp.where(lengths > 0, lots.T, jnp.inf)))
-        members += [half for rank in ranks for half in _halves(layout.spread(UNIT, rank), n_units)]
+    """(halves, S, C): two for the periods, and two for each random split of anything else."""
+    model, layout, rows, members = spec.model, panel.layout, panel.averaged.astype(float), []
+    loglik = model.loglik(panel.y, panel.index(model, mle), model.split(mle.common)[1], panel.columns)
+    for number, side in enumerate(spec.sides):
+        filled = layout.sum(side, rows) > 0
+        if side == PERIOD:
+            size = layout.spread(UNIT, layout.sum(UNIT, rows)) if spec.by_unit_length else filled.sum()
+            members += _halves(layout.spread(PERIOD, jnp.cumsum(filled) - 1), size)
+            continue
+        # Lots are dealt in the order of the groups' log-likelihoods, so that their names do not matter.
+        place = jnp.argsort(jnp.argsort(jnp.where(filled, panel.group_sum(side, loglik), jnp.inf)))
+        place += 0 if side == UNIT else number << 24
+        lots = jax.vmap(lambda own: jax.random.uniform(jax.random.fold_in(key, own), (spec.n_splits,)))(place)
+        ranks = jnp.argsort(jnp.argsort(jnp.where(filled, lots.T, jnp.inf)))
+        members += [half for rank in ranks for half in _halves(layout.spread(side, rank), filled.sum())]
     return jnp.stack([jnp.broadcast_to(member, rows.shape) for member in members])
+
+
+def _with_nodes(panel: Panel, nodes: dict[str, Any]) -> Panel:
+    further = panel.layout.further | {side: np.broadcast_to(codes, panel.y.shape) for side, codes in nodes.items()}
+    sizes = (*panel.layout.sizes, *((side, padded(int(codes.max()) + 1)) for side, codes in nodes.items()))
+    return replace(panel, layout=replace(panel.layout, further=further, sizes=sizes))
 
 
 def _half_panel(model: Model, panel: Panel, member: np.ndarray, common: Array) -> tuple[Panel, Params]:
@@ -82,14 +103,33 @@ def _half_panel(model: Model, panel: Panel, member: np.ndarray, common: Array) -
 
 
 def _plan(method: Method, options: Options, problem: Problem) -> Recipe:
-    sample = problem.sample
+    sample, n_splits = problem.sample, int(options.splits or DEFAULT_SPLITS)
     problem.devices.one_host_only("The jackknife")
-    if UNIT in sample.sides and sample.calendar is None and sample.time_name is not None:
+    axes = halving_axes(problem)
+    if any(axis.in_order for axis in axes) and sample.calendar is None and sample.time_name is not None:
         raise TwowayError(f"The jackknife halves the periods, so it needs their order. {sample.calendar_problem}")
-    if options.splits is not None and sample.sides == (UNIT,):
+    if options.splits is not None and all(axis.in_order for axis in axes):
         raise TwowayError("`splits` has no meaning without time effects: only they call for halves of the units.")
-    splitting = Splitting(problem.model, int(options.splits or DEFAULT_SPLITS), sample.time_name is None)
-    return Recipe(method, Target(problem.model), splitting)
+    check_fits(f"`splits={n_splits:,}`", _BYTES_PER_CELL * n_splits * len(axes) * problem.panel.y.size)
+    sides = tuple(
+        PERIOD if axis.in_order else UNIT if axis.name == sample.unit_name else f"node{place}"
+        for place, axis in enumerate(axes)
+    )
+    nodes = {
+        side: problem.placement.table(axis.codes).astype(np.int32)
+        for side, axis in zip(sides, axes, strict=True)
+        if side not in (UNIT, PERIOD)
+    }
+    splitting = Splitting(problem.model, n_splits, sample.time_name is None, sides)
+    return Recipe(method, Target(problem.model), Plan(splitting, axes, nodes))
+
+
+def _pairs(plan: Plan) -> list[tuple[Axis, float]]:
+    """For each pair of halves, its axis and each one's share."""
+    counts = [1 if axis.in_order else plan.splitting.n_splits for axis in plan.axes]
+    return [
+        (axis, 0.5 * axis.weight / count) for axis, count in zip(plan.axes, counts, strict=True) for _ in range(count)
+    ]
 
 
 def _combine(whole: np.ndarray, halves: list[Half], values: list[np.ndarray]) -> np.ndarray:
@@ -97,11 +137,12 @@ def _combine(whole: np.ndarray, halves: list[Half], values: list[np.ndarray]) ->
 
 
 def _estimate(recipe: Recipe, task: Task) -> Estimate:
-    spec, panel, mle = recipe.settings, task.panel, task.mle.params
-    n_period_halves, halves, sound, failed = 2 * (UNIT in panel.layout.sides), [], True, None
-    for number, member in enumerate(np.moveaxis(np.asarray(_members(spec, panel, mle, task.key)), -3, 0)):
+    plan, panel, mle = recipe.settings, task.panel, task.mle.params
+    spec, shares, halves, sound, failed = plan.splitting, [share for _, share in _pairs(plan)], [], True, None
+    members = np.asarray(_members(spec, _with_nodes(panel, plan.nodes), mle, task.key))
+    for number, member in enumerate(np.moveaxis(members, -3, 0)):
         found = maximise(spec.model, *_half_panel(spec.model, panel, member, mle.common))
-        halves.append(Half(member, found.params, 0.5 if number < n_period_halves else 0.5 / spec.n_unit_splits))
+        halves.append(Half(member, found.params, shares[number // 2]))
         sound &= is_sound(spec.model, found)
         failed = failed or (None if np.all(sound) else found)
     common: Any = _combine(np.asarray(mle.common), halves, [np.asarray(half.params.common) for half in halves])
@@ -126,13 +167,38 @@ def _averager(solved: Solved) -> Averager:
     return corrected
 
 
+def _disagreement(fitted: Fitted) -> list[str]:
+    """The halves must be alike. Trends, and variables that move in one half alone, make them differ by far."""
+    problem, mle = fitted.problem, np.asarray(fitted.mle.params.common)
+    errors = np.linalg.norm(np.asarray(fitted.mle.arrow.common_root), axis=1)
+    first, second = (np.array([half.params.common for half in fitted.estimate.own[start::2]]) for start in (0, 1))
+    gaps = np.abs(first - second) / (2 * errors)  # each half has twice the variance
+    moved = np.abs(np.asarray(fitted.estimate.params.common) - mle) > np.maximum(
+        errors, _MOST_SHARE_OF_ESTIMATE * np.abs(mle)
+    )
+    # A lag's MLE can rightly be off by its whole size.
+    slopes = moved[: len(mle) - problem.model.n_extras].reshape(problem.model.dim, len(problem.terms))
+    slopes[:, problem.dynamic_columns] = False
+    if not len(wild := np.flatnonzero(moved | (gaps.max(0) > _MOST_DISAGREEMENT))):
+        return []
+    described = (
+        f"{problem.names[term]} is {first[pair, term]:.3g} and {second[pair, term]:.3g} in the halves of "
+        f"{_pairs(fitted.recipe.settings)[pair][0].name}, and {mle[term]:.3g} in the whole"
+        for term, pair in zip(wild, gaps.argmax(0)[wild], strict=True)
+    )
+    return [
+        f"The jackknife's halves disagree with each other or with the whole panel ({listing(described, 3)}). It assumes "
+        "that they are alike, so do not rely on these estimates: use method='auto' or 'analytical'."
+    ]
+
+
 def _notes(fitted: Fitted) -> list[str]:
-    problem = fitted.problem
-    if UNIT in problem.sample.sides and fitted.recipe.settings.by_unit_length:
-        return ["Without a time column, the jackknife halves each unit's rows in the order of the data."]
-    if UNIT in problem.sample.sides and problem.median_length < 0.75 * len(problem.sample.period_labels):
-        return ["Most units miss many periods, so halving the periods may not halve them: prefer analytical."]
-    return []
+    problem, plan, notes = fitted.problem, fitted.recipe.settings, _disagreement(fitted)
+    if PERIOD in plan.splitting.sides and plan.splitting.by_unit_length:
+        notes.append("Without a time column, the jackknife halves each unit's rows in the order of the data.")
+    elif PERIOD in plan.splitting.sides and problem.median_length < 0.75 * len(problem.sample.period_labels):
+        notes.append("Most units miss many periods, so halving the periods may not halve them: prefer analytical.")
+    return notes
 
 
 def _store(fitted: Fitted) -> Record:

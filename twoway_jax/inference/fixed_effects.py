@@ -3,19 +3,20 @@
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.linalg import solve_triangular
+from scipy.linalg import cholesky, solve_triangular
 
 from twoway_jax.core.arrow import Arrow
-from twoway_jax.core.layout import PERIOD, UNIT
 from twoway_jax.core.panel import Status
 from twoway_jax.estimators.method import Fitted
 from twoway_jax.estimators.posterior import parameter_draws
 from twoway_jax.inference.covariance import Covariance
 from twoway_jax.inference.levels import Normalisation, positions
 from twoway_jax.inference.tidy import tidy
+from twoway_jax.problem.linkage import MOST_FACTORED
 from twoway_jax.problem.problem import Problem
 
 _ENTRIES_AT_ONCE = 2_000_000
+_RIDGE = 1e-11
 
 
 def _scattered(values: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> sparse.csr_array:
@@ -24,40 +25,45 @@ def _scattered(values: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape:
     return sparse.csr_array((values, (rows, columns)), shape)
 
 
-def _border_root(arrow: Arrow) -> np.ndarray:
-    """B with B B' the covariance of the shorter side's effects and the common parameters."""
-    root, free = np.asarray(arrow.common_root), np.asarray(arrow.short_free)
-    own = np.hstack([np.diag(free.astype(float)), -np.asarray(arrow.short_common) @ root])
-    short = solve_triangular(np.asarray(arrow.short_factor), own, lower=True, trans="T") if len(free) else own
-    return np.vstack([short, np.hstack([np.zeros((len(root), len(free))), root])])
-
-
-def _long_by_border(problem: Problem, arrow: Arrow) -> sparse.csr_array:
-    """J's block between the longer side and the border, with an entry for each row of the panel."""
-    layout, places = problem.panel.layout, positions(problem)[0]
-    by_common = sparse.csr_array(np.asarray(arrow.long_common).reshape(len(problem.names), -1).T)
-    if len(layout.sides) == 1:
-        return by_common
+def _effects_information(problem: Problem, arrow: Arrow) -> sparse.csr_array:
+    """J's block for all the effects, with an entry for each row of the panel and pair of sides."""
+    layout, (places, _) = problem.panel.layout, positions(problem)
     # Cells, not the sample's rows: a weighted posterior holds further copies of its units.
-    line, column = np.nonzero(np.asarray(problem.panel.status) == Status.KEPT)
-    group = {
-        side: own if (index := layout.index(side)) is None else np.asarray(index)[line, column]
-        for side, own in ((UNIT, column), (PERIOD, line))
-    }
-    long, short = (places[side][:, group[side]] for side in layout.sides)
-    n_long, n_short = (places[side].size for side in layout.sides)
-    curvature = np.asarray(arrow.curvature)[:, :, line, column]
-    return sparse.hstack([_scattered(curvature, long, short - n_long, (n_long, n_short)), by_common], format="csr")
+    kept, size = np.asarray(problem.panel.status) == Status.KEPT, sum(own.size for own in places.values())
+    own = [places[side][:, np.asarray(layout.groups(side, kept.shape))[kept]] for side in layout.sides]
+    curvature = np.asarray(arrow.curvature)[:, :, kept]
+    return sum(_scattered(curvature, one, other, (size, size)) for one in own for other in own)  # type: ignore[return-value]
+
+
+def _border_root(corner: np.ndarray, arrow: Arrow) -> np.ndarray:
+    """B with B B' a covariance of the corner's effects and the common parameters, whatever solved the corner."""
+    root, diagonal, size = np.asarray(arrow.common_root), np.diagonal(corner), len(corner)
+    border = np.zeros((size + len(root), size + len(root)))
+    border[size:, size:], border[:size, size:] = root, -np.asarray(arrow.short_carry).T @ root
+    if size:
+        np.fill_diagonal(corner, np.where(diagonal > 0, diagonal, 1.0))
+        border[:size, :size] = solve_triangular(cholesky(corner, overwrite_a=True), np.eye(size), overwrite_b=True)
+    return border
 
 
 def _model_variances(fitted: Fitted, matrix: sparse.csr_array) -> np.ndarray:
-    """diag(A J⁻¹ A'). Given the border, the longer side's groups are independent, and their means move with it."""
+    """diag(A J⁻¹ A'). Given the border, the longest side's groups are independent, and their means move with it."""
     problem, arrow = fitted.problem, fitted.estimate.fitted.arrow
     long = positions(problem)[0][problem.panel.layout.sides[0]]
     inverse = _scattered(np.asarray(arrow.long_inverse), long, long, (long.size, long.size))
-    root = _border_root(arrow)
-    loadings = sparse.vstack([-inverse @ _long_by_border(problem, arrow), sparse.eye_array(len(root))], format="csr")
-    on_long, step = matrix[:, : long.size], max(1, _ENTRIES_AT_ONCE // len(root))
+    information, short = _effects_information(problem, arrow), slice(long.size, None)
+    across, own = information[: long.size, short], information[short, short]
+    # A's rows are free of J's null directions, so the ridge that fills those leaves no trace.
+    is_free = np.hstack(
+        [np.zeros((len(long), 0)), *(problem.panel.free[side] for side in problem.panel.layout.sides[1:])]
+    )
+    free = sparse.diags_array(is_free.ravel())
+    corner = free @ (own + _RIDGE * sparse.diags_array(own.diagonal()) - across.T @ inverse @ across) @ free
+    root = _border_root(corner.toarray(), arrow)
+    by_common = sparse.csr_array(np.asarray(arrow.long_common).reshape(-1, long.size).T)
+    pulls = sparse.hstack([across @ free, by_common])
+    loadings = sparse.vstack([-inverse @ pulls, sparse.eye_array(len(root))], format="csr")
+    on_long, step = matrix[:, : long.size], max(1, _ENTRIES_AT_ONCE // max(len(root), 1))
     pieces = (matrix[first : first + step] @ loadings @ root for first in range(0, matrix.shape[0], step))
     return ((on_long @ inverse) * on_long).sum(1) + np.concatenate([(piece**2).sum(1) for piece in pieces])
 
@@ -75,8 +81,11 @@ def fixed_effects(covariance: Covariance) -> pd.DataFrame:
     fitted = covariance.fitted
     normalisation = Normalisation.of(fitted.problem)
     values, finite, source = normalisation.apply(fitted.estimate.params), normalisation.limits == 0, covariance.label
-    if covariance.kind == "posterior":
+    n_short = sum(len(fitted.problem.labels(side)) for side in normalisation.sides[1:])
+    if covariance.kind == "posterior" and normalisation.unique:
         variances = _draws_variances(fitted, normalisation, values)
+    elif not normalisation.unique or n_short > MOST_FACTORED:
+        variances, source = np.full(len(values), np.nan), "none: the sets have too many levels for single errors"
     else:
         variances = _model_variances(fitted, normalisation.matrix)
         if covariance.kind != "model":

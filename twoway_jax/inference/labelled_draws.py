@@ -44,7 +44,7 @@ def _effects(fitted: Fitted, stored: Draws) -> Iterator[Variable]:
             TwowayWarning,
             stacklevel=5,
         )
-    for side in fitted.problem.sample.sides:
+    for side in map(fitted.problem.title, fitted.problem.sample.sides):
         if (own := index.get_level_values("side") == side).any():
             yield Variable(f"{side}_effect", side, [_label(*key[1:]) for key in index[own]], effects[..., own])
 

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
-from twoway_jax.core.layout import PERIOD, UNIT
-from twoway_jax.core.panel import Params, Status
+from twoway_jax.core import coupling
+from twoway_jax.core.layout import UNIT
+from twoway_jax.core.panel import Params, Status, infinite_in
+from twoway_jax.problem import redundancy
 from twoway_jax.problem.problem import Problem
-
-_INFINITE = {UNIT: Status.INFINITE_UNIT, PERIOD: Status.INFINITE_PERIOD}
+from twoway_jax.problem.redundancy import ROUNDING, Shifts
 
 
 def outcome_ends(problem: Problem) -> np.ndarray:
@@ -25,9 +25,11 @@ def outcome_ends(problem: Problem) -> np.ndarray:
 def open_categories(problem: Problem, side: str) -> np.ndarray:
     """(d + 1, G): the categories that each group leaves possible; none for a group that the fit says nothing of."""
     codes, estimated = problem.codes(side), problem.group_sizes(side) > 0
-    telling = np.where(estimated[codes], problem.kept, problem.status == _INFINITE[side])
+    at_limit = np.isin(problem.status, (infinite_in(side, problem.panel.layout), Status.SEPARATED))
+    telling = np.where(estimated[codes], problem.kept, at_limit)
     shown = np.zeros((problem.model.dim + 1, len(estimated)), bool)
     shown[outcome_ends(problem)[telling], codes[telling]] = True
+    shown[:, ~estimated & (shown.sum(0) > 1)] = False
     return shown if problem.model.outcome.vector_index else shown | estimated
 
 
@@ -36,32 +38,47 @@ def limits(is_open: np.ndarray) -> np.ndarray:
     return np.where(is_open[0], np.where(is_open[1:], 0.0, -np.inf), np.where(is_open[1:], np.inf, np.nan))
 
 
-def connected_parts(problem: Problem, members: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Each unit's and each period's part, (G,), where the kept rows link those groups that are `members`."""
-    unit, period = problem.codes(UNIT), problem.codes(PERIOD)
-    links = problem.kept & members[UNIT][unit] & members[PERIOD][period]
-    n_units, size = len(members[UNIT]), len(members[UNIT]) + len(members[PERIOD])
-    graph = sparse.coo_array((np.ones(links.sum(), bool), (unit[links], n_units + period[links])), (size, size))
-    part = connected_components(graph, directed=False)[1]
-    return {UNIT: part[:n_units], PERIOD: part[n_units:]}
+def _sizes(problem: Problem) -> list[int]:
+    return [len(problem.labels(side)) for side in problem.sample.sides]
 
 
-def _first_periods(problem: Problem, finite: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """The first period (G,) of each group's part; -1 where it has none."""
-    parts = connected_parts(problem, finite)
-    first = np.full(sum(map(len, parts.values())), -1)
-    found, period = np.unique(parts[PERIOD], return_index=True)
-    first[found] = np.where(finite[PERIOD][period], period, -1)
-    return {side: first[part] for side, part in parts.items()}
+def membership(problem: Problem, codes: dict[str, np.ndarray]) -> sparse.csr_array:
+    """(rows, levels), with an unseen level taken for the first."""
+    return redundancy.membership([np.maximum(codes[side], 0) for side in problem.sample.sides], _sizes(problem))
+
+
+def shifts_among(problem: Problem, members: dict[str, np.ndarray]) -> Shifts:
+    """What the kept rows leave free, among the groups that are `members`."""
+    sides = problem.sample.sides
+    links = problem.kept & np.all([members[side][problem.codes(side)] for side in sides], axis=0)
+    return redundancy.shifts([problem.codes(side)[links] for side in sides], _sizes(problem))
+
+
+def _running_off(problem: Problem, shifts: Shifts, category: int) -> np.ndarray:
+    """(levels,) ±inf for the effects that go together to the limit that the separated rows ask for, else 0.
+
+    Of all shifts that push those rows towards their outcomes, the one that moves the fewest effects is taken.
+    """
+    rows, none = np.flatnonzero(problem.status == Status.SEPARATED), np.zeros(shifts.moves.shape[0])
+    ends, sides = outcome_ends(problem)[rows], problem.sample.sides
+    pulls = sparse.diags_array((ends == category + 1) - (ends == 0).astype(float))
+    linked = np.all([problem.group_sizes(side)[problem.codes(side)[rows]] > 0 for side in sides], axis=0)
+    pushes = pulls @ membership(problem, {side: problem.codes(side)[rows] for side in sides}) @ shifts.moves
+    if not (pushes := pushes[np.flatnonzero(linked & (abs(pushes).sum(1) > ROUNDING))]).shape[0]:
+        return none
+    from scipy.optimize import linprog
+
+    found = linprog(np.tile(abs(shifts.moves).sum(0), 2), sparse.hstack([-pushes, pushes]), -np.ones(pushes.shape[0]))
+    moved = shifts.moves @ np.subtract(*np.split(found.x, 2)) if found.success else none
+    return np.select([moved > ROUNDING, moved < -ROUNDING], [np.inf, -np.inf], 0.0)
 
 
 def positions(problem: Problem) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """Where the effects (d, G) and the common parameters (p,) lie in θ, flattened with the longer side first."""
-    layout, dim, places, used = problem.panel.layout, problem.model.dim, {}, 0
-    for side in layout.sides:
-        places[side] = used + np.arange(dim * layout.size(side)).reshape(dim, -1)
-        used += places[side].size
-    return places, used + np.arange(len(problem.names))
+    """Where the effects (d, G) and the common parameters (p,) lie in θ, flattened as the arrow factor has it."""
+    layout, dim = problem.panel.layout, problem.model.dim
+    long, short = np.arange(dim * layout.size(layout.sides[0])), np.arange(dim * coupling.n_levels(layout))
+    places = {layout.sides[0]: long.reshape(dim, -1), **coupling.parted(layout, len(long) + short.reshape(dim, -1))}  # type: ignore[arg-type]
+    return places, len(long) + len(short) + np.arange(len(problem.names))  # type: ignore[return-value]
 
 
 def _selection(columns: np.ndarray, size: int) -> sparse.csr_array:
@@ -73,7 +90,10 @@ def _index(problem: Problem) -> pd.MultiIndex:
     labels = [problem.labels(side).to_numpy(object) for side in sides]
     level_codes, levels = pd.factorize(np.concatenate(labels))
     side_codes = np.repeat(np.arange(len(sides)), [len(own) for own in labels])
-    parts = {"side": (sides, side_codes.repeat(dim)), "level": (pd.Index(levels.tolist()), level_codes.repeat(dim))}
+    parts = {
+        "side": ([problem.title(side) for side in sides], side_codes.repeat(dim)),
+        "level": (pd.Index(levels.tolist()), level_codes.repeat(dim)),
+    }
     if problem.model.outcome.vector_index:
         parts["category"] = ((problem.sample.categories or ())[1:], np.tile(np.arange(dim), len(side_codes)))
     return pd.MultiIndex(*zip(*parts.values(), strict=True), names=list(parts))
@@ -86,35 +106,30 @@ class Normalisation:
     index: pd.MultiIndex
     matrix: sparse.csr_array  # (effects, θ), with θ as in `positions`
     limits: np.ndarray  # (effects,) 0 for a finite effect, else what is reported in its place
-    pinned: np.ndarray  # (effects,) the periods that are set to zero
-    sides: tuple[str, ...]  # the longer first
+    pinned: np.ndarray  # (effects,) those that are set to zero
+    sides: tuple[str, ...]  # the longest first
+    unique: bool  # False where some redundancy among three or more large sides is left as the search found it
 
     @classmethod
     def of(cls, problem: Problem) -> "Normalisation":
-        sides, dim, n_terms = problem.sample.sides, problem.model.dim, len(problem.terms)
-        places, common = positions(problem)
-        size = int(common[-1]) + 1
+        sides, dim, (places, common) = problem.sample.sides, problem.model.dim, positions(problem)
+        size, n_levels = problem.start.common.size + sum(own.size for own in places.values()), sum(_sizes(problem))
         ends = {side: limits(open_categories(problem, side)) for side in sides}
-        firsts = [
-            _first_periods(problem, {side: ends[side][category] == 0 for side in sides})
-            for category in range(dim if len(sides) == 2 else 0)
-        ]
-        centres = sparse.kron(sparse.eye_array(dim), problem.centre[None]) @ _selection(common[: dim * n_terms], size)
-        blocks, pinned = [], []
-        for side in sides:
-            level, category = np.divmod(np.arange(ends[side].size), dim)
-            block, is_first = _selection(places[side][category, level], size), np.zeros(len(level), bool)
-            if firsts:
-                first = np.stack([own[side] for own in firsts])
-                ends[side][(ends[side] == 0) & (first < 0)] = np.nan
-                moved = _selection(places[PERIOD][category, first[category, level]], size)
-                block = block + moved if side == UNIT else block - moved
-                is_first = (side == PERIOD) & (first[category, level] == level)
-            blocks.append(block - _selection(category, dim) @ centres if side == sides[0] else block)
-            pinned.append(is_first)
-        all_ends = np.concatenate([ends[side].T.ravel() for side in sides])
-        matrix = sparse.vstack(blocks, format="csr")
-        return cls(_index(problem), matrix, all_ends, np.concatenate(pinned), problem.panel.layout.sides)
+        in_first = (np.arange(n_levels) < _sizes(problem)[0])[:, None] * problem.centre
+        all_ends, pinned = np.hstack(list(ends.values())), np.zeros((dim, n_levels), bool)
+        blocks, unique = [], True
+        for category, slopes in enumerate(common[: dim * len(problem.terms)].reshape(dim, len(problem.terms))):
+            shifts = shifts_among(problem, {side: own[category] == 0 for side, own in ends.items()})
+            own = np.concatenate([places[side][category, : len(problem.labels(side))] for side in sides])
+            block = _selection(own, size) - sparse.csr_array(in_first) @ _selection(slopes, size)
+            blocks.append(block - shifts.moves @ block[shifts.pinned])
+            all_ends[category] += _running_off(problem, shifts, category)
+            if len(sides) > 1:  # a level that no shift moves has no row in common with a finite one of another side
+                all_ends[category, (all_ends[category] == 0) & (abs(shifts.moves).sum(1) == 0)] = np.nan
+            pinned[category, shifts.pinned], unique = True, unique and shifts.unlisted is None
+        matrix = sparse.vstack(blocks, format="csr")[np.arange(dim * n_levels).reshape(dim, -1).T.ravel()]
+        pinned &= all_ends == 0
+        return cls(_index(problem), matrix, all_ends.T.ravel(), pinned.T.ravel(), problem.panel.layout.sides, unique)
 
     @property
     def estimated(self) -> np.ndarray:
@@ -123,17 +138,28 @@ class Normalisation:
     def apply(self, params: Params) -> np.ndarray:
         """(effects,), or (chains, effects) for a stack; meaningless where the effect is not finite."""
         common = np.asarray(params.common)
-        effects = [np.asarray(params.effects[side]).reshape(*common.shape[:-1], -1) for side in self.sides]
+        long, *short = (np.asarray(params.effects[side]) for side in self.sides)
+        effects = [part.reshape(*common.shape[:-1], -1) for part in (long, np.concatenate([long[..., :0], *short], -1))]
         return (self.matrix @ np.concatenate([*effects, common], -1).T).T
 
     def describe(self) -> str:
-        if len(self.sides) == 1:
-            return f"There is no intercept: each {self.sides[0]}'s effect is its index where all regressors are zero."
-        by_category = self.index.nlevels == 3
-        first = self.index[self.pinned].get_level_values("level")
-        if first.nunique() == 1:
-            fixed = f"The effect{'s' if by_category else ''} of period {first[0]} {'are' if by_category else 'is'} 0"
+        titles = list(self.index.get_level_values("side").unique())
+        if len(titles) == 1:
+            return f"There is no intercept: each {titles[0]}'s effect is its index where all regressors are zero."
+        by_category, first = self.index.nlevels == 3, self.index[self.pinned].get_level_values("level")
+        holder = "the units' effects" if titles[0] == UNIT else f"the effects of {titles[0]}"
+        if not self.unique:
+            fixed = (
+                "With so many levels in three or more sets these effects are one solution of many, and only their sum "
+                f"in a row has a meaning. {len(first):,} are set to 0"
+            )
+        elif len(titles) > 2:
+            fixed = f"{len(first):,} effects are redundant, so the first that can be are 0"
+        elif first.nunique() == 1:
+            fixed = f"The effect{'s' * by_category} of {titles[1]} {first[0]} {'are' if by_category else 'is'} 0"
         else:
             parts = "For each category, in each" if by_category else f"In each of the panel's {len(first)}"
-            fixed = f"{parts} connected part{'' if by_category else 's'}, the first period with a finite effect has 0"
-        return f"{fixed}, and the units' effects hold the intercept."
+            fixed = (
+                f"{parts} connected part{'' if by_category else 's'}, the first {titles[1]} with a finite effect has 0"
+            )
+        return f"{fixed}, and {holder} hold the intercept."

@@ -16,18 +16,19 @@ from twoway_jax.core.pruning import CLOSED
 from twoway_jax.errors import TwowayError, TwowayWarning, check_choice, listing
 from twoway_jax.estimators.method import Fitted
 from twoway_jax.inference.effects import check_mean
-from twoway_jax.inference.levels import connected_parts, limits, open_categories, outcome_ends
+from twoway_jax.inference.levels import limits, membership, open_categories, outcome_ends, shifts_among
 from twoway_jax.panel.new_rows import NewRows
 from twoway_jax.panel.sample import Sample
 from twoway_jax.problem.placement import padded
 from twoway_jax.problem.problem import Problem
+from twoway_jax.problem.redundancy import ROUNDING
 from twoway_jax.runtime.compiled import compiled
 
 Rows = Sample | NewRows
 
 
 def _codes(rows: Rows, side: str) -> np.ndarray:
-    return rows.unit if side == UNIT else rows.period
+    return rows.effects[side].codes if isinstance(rows, Sample) else rows.effects[side]
 
 
 def _finite_index(fitted: Fitted, rows: Rows) -> np.ndarray:
@@ -44,6 +45,8 @@ def _sample_rows(sample: Sample, rows: Rows) -> np.ndarray:
     """(m,) the fitted row with the same unit and period, or -1."""
     if rows is sample:
         return np.arange(len(sample.y))
+    if sample.repeats:
+        return np.full(len(rows.unit), -1)
     fitted, new = (own.unit.astype(np.int64) * len(sample.period_labels) + own.period for own in (sample, rows))
     return np.where((rows.unit >= 0) & (rows.period >= 0), pd.Index(fitted).get_indexer(new), -1)
 
@@ -55,20 +58,22 @@ def _choice_sets(problem: Problem, rows: Rows) -> tuple[np.ndarray, dict[str, np
     by_side = {side: open_categories(problem, side) for side in sample.sides}
     is_open = np.all([own[:, _codes(rows, side)] for side, own in by_side.items()], axis=0)
     for side, own in by_side.items():
-        unknown[f"an unseen {side}"] = _codes(rows, side) < 0
-        unknown[f"a {side} whose effect was not estimated"] = ~own[:, _codes(rows, side)].any(0)
+        unknown[f"an unseen {problem.title(side)}"] = _codes(rows, side) < 0
+        unknown[f"a {problem.title(side)} whose effect was not estimated"] = ~own[:, _codes(rows, side)].any(0)
     unknown["infinite effects that conflict"] = ~is_open.any(0)
-    if len(by_side) == 2 and rows is not sample:
-        apart = np.zeros_like(is_open)
-        for category in range(len(is_open)):
-            parts = connected_parts(problem, {side: own[category] for side, own in by_side.items()})
-            apart[category] = parts[UNIT][rows.unit] != parts[PERIOD][rows.period]
-        unknown["a unit and a period from unconnected parts"] = (apart & is_open).any(0) & (is_open.sum(0) > 1)
+    if len(by_side) > 1 and rows is not sample:
+        apart, levels = np.zeros_like(is_open), membership(problem, {side: _codes(rows, side) for side in by_side})
+        for category in range(len(is_open)) if problem.model.outcome.vector_index else [slice(None)]:
+            shifts = shifts_among(problem, {side: np.atleast_2d(own[category]).all(0) for side, own in by_side.items()})
+            changes = abs(levels @ shifts.moves).sum(1) if shifts.unlisted is None else abs(levels @ shifts.unlisted)
+            apart[category] = changes > ROUNDING
+        joined = "a unit and a period" if set(by_side) == {UNIT, PERIOD} else "effects"
+        unknown[f"{joined} from unconnected parts"] = (apart & is_open).any(0) & (is_open.sum(0) > 1)
     is_open &= ~np.any(list(unknown.values()), axis=0)
 
     # Where two infinite effects conflict in a fitted row, its outcome shows which prevails.
     source = _sample_rows(sample, rows)
-    at_limit = (source >= 0) & np.isin(problem.status[source], (Status.INFINITE_UNIT, Status.INFINITE_PERIOD))
+    at_limit = (source >= 0) & (~problem.kept & (problem.status <= Status.INFINITE_PERIOD))[source]
     certain = np.arange(len(is_open))[:, None] == outcome_ends(problem)[source]
     return np.where(at_limit, certain, is_open), unknown
 

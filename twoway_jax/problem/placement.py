@@ -13,6 +13,7 @@ from twoway_jax.core.layout import PERIOD, UNIT, Layout
 from twoway_jax.core.panel import Panel, Status
 from twoway_jax.errors import TwowayError
 from twoway_jax.panel.sample import Sample
+from twoway_jax.problem.linkage import must_iterate
 from twoway_jax.runtime.devices import ONE_DEVICE, Devices
 
 # Dense sums are so much faster than indexed ones that they repay this many cells for each row.
@@ -54,19 +55,27 @@ class Placement:
         return table.reshape(*table.shape[:-2], self.source.size).take(self.cell, axis=-1)
 
 
-def arrange(
-    unit: np.ndarray, period: np.ndarray, n_units: int, times: np.ndarray, sides: tuple[str, ...], devices: Devices
+def _arrange_units(
+    unit: np.ndarray, period: np.ndarray, n_units: int, times: Any, repeats: bool, devices: Devices
 ) -> tuple[Placement, Layout]:
     """Choose the densest arrangement that costs memory in proportion to the rows. All hosts choose the same."""
     n_periods, lengths = len(times), np.bincount(unit, minlength=n_units)
-    sizes = devices.from_each_host([len(unit), n_units, lengths.max()])
-    (all_rows, all_units, _), (_, most_units, longest) = sizes.sum(0).tolist(), sizes.max(0).tolist()
+    sizes = devices.from_each_host([len(unit), n_units, lengths.max(), repeats])
+    (all_rows, all_units, _, any_repeats), (_, most_units, longest, _) = sizes.sum(0).tolist(), sizes.max(0).tolist()
     n_columns, budget = padded(most_units, devices.n_local), _MOST_CELLS_PER_ROW * all_rows
-    sides = tuple(sorted(sides, key=lambda side: -(all_units if side == UNIT else n_periods)))
-    grid = Layout(times, None, None, None, n_columns * devices.n_hosts, sides, n_periods, 0)  # type: ignore[arg-type]
-    if all_units * n_periods <= budget:
+    grid = Layout(
+        times=times,
+        period=None,
+        unit=None,
+        further={},
+        by_long=None,
+        sizes=((UNIT, n_columns * devices.n_hosts),),
+        sides=(),
+        longest_unit=n_periods,
+        longest_group=0,
+    )
+    if all_units * n_periods <= budget and not any_repeats:
         return _placement(period.astype(np.intp) * n_columns + unit, (n_periods, n_columns), devices), grid
-
     position = np.empty(len(unit), np.intp)
     position[np.argsort(unit.astype(np.int64) * n_periods + period, kind="stable")] = np.arange(len(unit))
     fields: dict[str, Any] = {"longest_unit": longest}
@@ -77,12 +86,29 @@ def arrange(
     else:
         placement = _placement(position, (1, padded(len(unit))), devices)
         fields["unit"] = unit[placement.source]
-    if sides == (PERIOD, UNIT):
-        devices.one_host_only("A sparse panel with more periods than units")
-        key = np.full(placement.source.size, n_periods)
-        key[placement.cell] = period
-        fields |= {"by_period": np.argsort(key, kind="stable"), "longest_period": int(np.bincount(period).max())}
     return placement, replace(grid, period=period[placement.source], **fields)
+
+
+def arrange(
+    sample: Sample, rows: np.ndarray | slice, unit: np.ndarray, n_units: int, dim: int, devices: Devices
+) -> tuple[Placement, Layout]:
+    """The table for some `rows` of the sample, which belong to the given units."""
+    times = np.arange(len(sample.period_labels)) if sample.calendar is None else sample.calendar - sample.calendar[0]
+    placement, layout = _arrange_units(unit, sample.period[rows], n_units, times, sample.repeats, devices)
+    codes = {side: unit if side == UNIT else own.codes[rows] for side, own in sample.effects.items()}
+    sizes = {side: len(own.labels) for side, own in sample.effects.items()} | {UNIT: int(devices.total(n_units))}
+    sides, further = tuple(sorted(codes, key=lambda side: -sizes[side])), sorted(codes.keys() - {UNIT, PERIOD})
+    iterative = must_iterate(sample, sides, sizes, dim, devices)
+    fields: dict[str, Any] = {"further": {side: codes[side][placement.source] for side in further}}
+    fields["sizes"] = (*layout.sizes, *((side, padded(sizes[side])) for side in further))
+    layout = replace(layout, sides=sides, iterative=iterative, **fields)
+    if sides[0] == UNIT or len(sides) == 1 or layout.is_crossed or iterative:
+        return placement, layout
+    devices.one_host_only("A sparse panel with fewer units than levels of another set")
+    key = np.full(placement.source.size, sizes[sides[0]])
+    key[placement.cell] = codes[sides[0]]
+    order: Any = np.argsort(key, kind="stable")
+    return placement, replace(layout, by_long=order, longest_group=int(np.bincount(codes[sides[0]]).max()))
 
 
 def _placement(cell: np.ndarray, shape: tuple[int, int], devices: Devices) -> Placement:
@@ -101,6 +127,8 @@ def check_shares(sample: Sample, devices: Devices) -> None:
     devices.check_same("the outcome's categories", sample.categories)
     devices.check_same("the columns that are lags of the outcome", (sample.outcome_lags, sample.dynamic_columns))
     devices.check_same("the periods", (sample.period_labels.tolist(), np.asarray(sample.calendar).tolist()))
+    for side in sorted(sample.effects.keys() - {UNIT, PERIOD}):
+        devices.check_same(f"the levels of {sample.effects[side].name}", sample.effects[side].labels.tolist())
     hashes = pd.util.hash_array(sample.unit_labels.astype(str).to_numpy(object))
     sizes = devices.from_each_host(len(hashes))
     everyone = devices.from_each_host(np.pad(hashes, (0, sizes.max() - len(hashes))))
@@ -118,7 +146,7 @@ def unit_weights(sample: Sample) -> np.ndarray | None:
 
 
 def _arrange_copies(
-    sample: Sample, copies: np.ndarray, times: np.ndarray, devices: Devices
+    sample: Sample, copies: np.ndarray, dim: int, devices: Devices
 ) -> tuple[Placement, Layout, np.ndarray]:
     """Repeat each unit. The further copies follow all the first ones, and a row maps to its first copy."""
     n_units, further = len(copies), copies - 1
@@ -127,12 +155,12 @@ def _arrange_copies(
     which = np.arange(len(rows)) - np.repeat(np.cumsum(repeats) - repeats, repeats)
     unit = np.append(sample.unit, n_units + (np.cumsum(further) - further)[sample.unit[rows]] + which)
     rows = np.append(np.arange(len(sample.y)), rows)
-    placement, layout = arrange(unit, sample.period[rows], int(copies.sum()), times, sample.sides, devices)
+    placement, layout = arrange(sample, rows, unit, int(copies.sum()), dim, devices)
     return Placement(placement.cell[: len(sample.y)], rows[placement.source], devices), layout, placement.cell
 
 
 def lay_out(
-    sample: Sample, terms: np.ndarray, centre: np.ndarray, as_copies: bool, devices: Devices
+    sample: Sample, terms: np.ndarray, centre: np.ndarray, dim: int, as_copies: bool, devices: Devices
 ) -> tuple[Placement, Panel]:
     """The sample as an unpruned panel, with the given design columns less their centres.
 
@@ -141,12 +169,11 @@ def lay_out(
     """
     n_units, by_unit = len(sample.unit_labels), unit_weights(sample)
     by_unit = None if devices.total(by_unit is None) else by_unit
-    times = np.arange(len(sample.period_labels)) if sample.calendar is None else sample.calendar - sample.calendar[0]
     if as_copies and by_unit is not None and sample.weights is not None:
-        placement, layout, filled = _arrange_copies(sample, by_unit.astype(np.intp), times, devices)
+        placement, layout, filled = _arrange_copies(sample, by_unit.astype(np.intp), dim, devices)
         by_unit = np.ones(n_units)
     else:
-        placement, layout = arrange(sample.unit, sample.period, n_units, times, sample.sides, devices)
+        placement, layout = arrange(sample, slice(None), sample.unit, n_units, dim, devices)
         filled = placement.cell
     x = placement.table(sample.x if len(terms) == len(sample.x) else sample.x[terms])
     x -= centre[:, None, None]
@@ -161,4 +188,4 @@ def lay_out(
     # Nearly every kernel reads y, so where it is a small code it is stored as one.
     y = placement.table(sample.y) if sample.categories is None else sample.y.astype(np.int8)[placement.source]
     panel = Panel(layout, y, x, status, unit_weight, row_weight, offset, columns, {}, {}, None)  # type: ignore[arg-type]
-    return placement, jax.tree.map(lambda values: devices.put(values, by_unit=values is not times), panel)
+    return placement, jax.tree.map(lambda values: devices.put(values, by_unit=values is not layout.times), panel)

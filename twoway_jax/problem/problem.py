@@ -10,7 +10,7 @@ import pandas as pd
 
 from twoway_jax.core.layout import PERIOD, UNIT
 from twoway_jax.core.model import Model
-from twoway_jax.core.panel import Panel, Params, Status
+from twoway_jax.core.panel import Panel, Params, Status, alone_in, infinite_in
 from twoway_jax.core.pruning import prune
 from twoway_jax.panel.sample import Sample
 from twoway_jax.problem.placement import Placement, lay_out, unit_weights
@@ -38,7 +38,7 @@ class Problem:
     ) -> "Problem":
         terms = np.array([column for column, name in enumerate(sample.terms) if name not in dropped_terms], int)
         centre = devices.total(sample.x.sum(1))[terms] / devices.total(len(sample.y))
-        placement, panel = lay_out(sample, terms, centre, as_copies, devices)
+        placement, panel = lay_out(sample, terms, centre, model.dim, as_copies, devices)
         panel, start = prune(model, panel, devices.from_each_host(model.start(sample.y, len(terms)))[0])
         copies = unit_weights(sample) if as_copies else None
         n_unit_columns = len(sample.unit_labels) if copies is None else int(copies.sum())
@@ -92,10 +92,22 @@ class Problem:
         return self.sample.weights is not None and bool(self.devices.total(np.any(self.sample.weights % 1)))
 
     def codes(self, side: str) -> np.ndarray:
-        return self.sample.unit if side == UNIT else self.sample.period
+        """(n,) each row's group. The units and the periods have theirs even without effects."""
+        sample = self.sample
+        return sample.unit if side == UNIT else sample.period if side == PERIOD else sample.effects[side].codes
 
     def labels(self, side: str) -> pd.Index:
-        return self.sample.unit_labels if side == UNIT else self.sample.period_labels
+        own = {UNIT: self.sample.unit_labels, PERIOD: self.sample.period_labels}
+        return own[side] if side in own else self.sample.effects[side].labels
+
+    def title(self, side: str) -> str:
+        """What results call a side: "unit", "period", or a further set's name."""
+        return side if side in (UNIT, PERIOD) else self.sample.effects[side].name
+
+    def is_constant_within(self, side: str, codes: np.ndarray) -> bool:
+        by_group = np.zeros(len(self.labels(side)), codes.dtype)
+        by_group[self.codes(side)] = codes
+        return np.array_equal(by_group[self.codes(side)], codes)
 
     def group_sizes(self, side: str) -> np.ndarray:
         """Each group's number of kept rows."""
@@ -122,13 +134,10 @@ class Problem:
     def dropped(self) -> pd.DataFrame:
         """A line for each row and each term that the fit leaves out."""
         sample = self.sample
-        reasons = {
-            Status.SEPARATED: "perfectly predicted",
-            Status.INFINITE_UNIT: "infinite unit effect",
-            Status.INFINITE_PERIOD: "infinite period effect",
-            Status.ALONE_IN_UNIT: "alone in its unit",
-            Status.ALONE_IN_PERIOD: "alone in its period",
-        }
+        reasons = {int(Status.SEPARATED): "perfectly predicted"}
+        for side in sample.sides:
+            reasons[infinite_in(side, self.panel.layout)] = f"infinite {self.title(side)} effect"
+            reasons[alone_in(side, self.panel.layout)] = f"alone in its {self.title(side)}"
         pruned = pd.Series(self.status[~self.kept], sample.rows[~self.kept]).map(reasons)
         by_row = pd.concat([sample.missing.astype(object), pruned.astype(object)]).sort_index()
         rows = pd.DataFrame({"kind": "row", "row": pd.array(by_row.index, dtype="Int64"), "reason": by_row.to_numpy()})

@@ -1,4 +1,4 @@
-"""The default sampler: random blocks of the common parameters, then all units at once, then all periods at once.
+"""The default sampler: random blocks of the common parameters, then all units at once, and each further side likewise.
 
 Every proposal is a Langevin step in whitened coordinates, u' = u + a g + sqrt(a (2 - a)) ξ. For a standard normal
 target it is always accepted, and at a = 1 it is an independent draw. The step a adapts downwards from 1.
@@ -24,14 +24,16 @@ _TARGET_ACCEPTANCE = 0.6
 class State(NamedTuple):
     params: Params
     log_steps: dict[str, Array]  # ln a: one for "common", and one for each group of a side
-    slope_shift: Array  # (d, B): how the prior's gradient in the shorter side's effects differs from that at the mode
+    slope_shift: dict[
+        str, Array
+    ]  # (d, G): how the prior's gradient in each shorter side's effects differs from that at the mode
 
 
 class _Point(NamedTuple):
     params: Params
     value: Array
     gradient: Array  # along the whitened common directions
-    short_gradient: Array
+    short_gradient: dict[str, Array]
     rows: RowValues
 
 
@@ -55,12 +57,13 @@ def _draw_luck(key: Array, params: Params, sides: tuple[str, ...]) -> dict[str, 
 
     n_common, short_size = len(params.common), sum(params.effects[side].size for side in sides[1:])
     normal, uniform = pairs(0, params.effects[sides[0]].shape)
-    (few_normal,), (few,) = pairs(1, (1, 2 * n_common + short_size + 2))
+    (few_normal,), (few,) = pairs(1, (1, 2 * n_common + short_size + max(2, len(sides))))
     luck = {sides[0]: _Luck(normal, uniform[0], few[-1])}
     luck["common"] = _Luck(few_normal[:n_common], few[:n_common], few[n_common : 2 * n_common])
-    for side in sides[1:]:
-        normal, uniform = (part[2 * n_common : -2].reshape(params.effects[side].shape) for part in (few_normal, few))
-        luck[side] = _Luck(normal, uniform[0], few[-2])
+    used = 2 * n_common
+    for place, side in enumerate(sides[1:]):
+        shape, own = params.effects[side].shape, slice(used, used + params.effects[side].size)
+        luck[side], used = _Luck(few_normal[own].reshape(shape), few[own].reshape(shape)[0], few[-2 - place]), own.stop
     return luck
 
 
@@ -74,7 +77,7 @@ def _proposal_ratio(step_size: Array, move: Array, noise: Array, new_gradient: A
 
 
 def _move_common(density: Density, anchor: Anchor, state: State, luck: _Luck) -> tuple[_Point, Array]:
-    n_common, short_side = len(state.params.common), density.panel.layout.sides[-1]
+    n_common, short_sides = len(state.params.common), density.panel.layout.sides[1:]
     n_blocks, step_size = max(1, -(-n_common // BLOCK_SIZE)), jnp.exp(state.log_steps["common"])
     block_of = jnp.argsort(luck.spare) % n_blocks if n_blocks > 1 else jnp.zeros(n_common, int)
     # Directions that a test holds fixed have no column in the root.
@@ -84,7 +87,9 @@ def _move_common(density: Density, anchor: Anchor, state: State, luck: _Luck) ->
     def evaluate(start: Params, move: Array) -> _Point:
         params, pull_back = jax.vjp(lambda step: add(start, carry(density, anchor.arrow, step)), move)
         value, gradient, rows = density.with_gradient(params)
-        return _Point(params, value, pull_back(gradient)[0], gradient.effects[short_side], rows)
+        return _Point(
+            params, value, pull_back(gradient)[0], {side: gradient.effects[side] for side in short_sides}, rows
+        )
 
     def move_block(block: Array, progress: tuple[_Point, Array]) -> tuple[_Point, Array]:
         point, accepted = progress
@@ -104,11 +109,11 @@ def _move_common(density: Density, anchor: Anchor, state: State, luck: _Luck) ->
 def _move_groups(
     density: Density, anchor: Anchor, state: State, rows: RowValues, side: str, luck: _Luck
 ) -> tuple[Params, RowValues, Array, Array]:
-    """Each group accepts on its own, with the other side's prior terms taken as linear; one more test mends that."""
+    """Each group accepts on its own, with the other sides' prior terms taken as linear; one more test mends that."""
     panel, params, root = density.panel, state.params, anchor.roots[side]
     others = [other for other in panel.layout.sides if other != side]
     slope = sum((anchor.prior_gradients[other][side] for other in others), jnp.zeros_like(params.effects[side]))
-    slope += state.slope_shift if side != panel.layout.sides[0] else 0.0
+    slope += state.slope_shift.get(side, 0.0)
     drift, step_size = slope + anchor.prior_gradients[side][side], jnp.exp(state.log_steps[side])
 
     def own(values: RowValues) -> tuple[Array, Array]:
@@ -127,13 +132,22 @@ def _move_groups(
     shift = jnp.where(taken, shift, 0.0)
     moved = jax.tree.map(stored, choose(panel.layout.spread(side, taken), proposed, rows))
 
-    whole_chance = jnp.ones(())
-    for other in others:
-        change = jnp.sum(density.group_terms(moved, other) - density.group_terms(rows, other))
-        whole_chance = acceptance(change - jnp.sum(slope * shift))
+    change = sum(jnp.sum(density.group_terms(moved, other) - density.group_terms(rows, other)) for other in others)
+    whole_chance = acceptance(change - jnp.sum(slope * shift))
     whole = luck.spare < whole_chance
     effects = params.effects | {side: params.effects[side] + jnp.where(whole, shift, 0.0)}
     return params._replace(effects=effects), choose(whole, moved, rows), chances, whole_chance
+
+
+def _surprise(density: Density, anchor: Anchor, point: _Point, side: str, known: Array) -> Array:
+    """Summed over many rows, the prior's gradient in the posterior's bulk is far from that at the mode."""
+    panel, sides = density.panel, density.panel.layout.sides
+    prior_gradient = point.short_gradient[side] - panel.group_sum(side, point.rows.observed.score)
+    gap = prior_gradient - sum(anchor.prior_gradients[whose][side] for whose in sides)
+    # For N groups of T rows, that gap is √N / T times the draws' own noise, so it is shrunk accordingly.
+    n_long = panel.layout.size(sides[0])
+    surprise = gap / (1 + (panel.y.size / n_long) ** 2 / n_long) - known
+    return jnp.where(jnp.isfinite(surprise), surprise, 0.0)
 
 
 @dataclass(frozen=True)
@@ -143,7 +157,7 @@ class GroupMH:
     def begin(self, density: Density, anchor: Anchor, offset: Array, key: Array) -> State:
         effects = anchor.mode.effects
         log_steps = {side: jnp.zeros(values.shape[1:]) for side, values in effects.items()} | {"common": jnp.zeros(())}
-        no_shift = jnp.zeros_like(effects[density.panel.layout.sides[-1]])
+        no_shift = {side: jnp.zeros_like(effects[side]) for side in density.panel.layout.sides[1:]}
         return State(add(anchor.mode, carry(density, anchor.arrow, offset)), log_steps, no_shift)
 
     def step(self, density: Density, anchor: Anchor, state: State, key: Array, number: Array) -> tuple[State, Draw]:
@@ -152,13 +166,10 @@ class GroupMH:
         luck = _draw_luck(key, state.params, sides)
         point, common_chance = _move_common(density, anchor, state, luck["common"])
 
-        # Summed over a long side, the prior's gradient in the posterior's bulk is far from that at the mode.
-        prior_gradient = point.short_gradient - panel.group_sum(sides[-1], point.rows.observed.score)
-        surprise = prior_gradient - sum(anchor.prior_gradients[side][sides[-1]] for side in sides)
-        # For N groups of T rows, that gap is √N / T times the draws' own noise, so it is shrunk accordingly.
-        n_long = panel.layout.size(sides[0])
-        surprise = surprise / (1 + (panel.y.size / n_long) ** 2 / n_long) - state.slope_shift
-        slope_shift = state.slope_shift + 0.3 * rate * jnp.where(jnp.isfinite(surprise), surprise, 0.0)
+        slope_shift = {
+            side: shift + 0.3 * rate * _surprise(density, anchor, point, side, shift)
+            for side, shift in state.slope_shift.items()
+        }
         state, rows = state._replace(params=point.params, slope_shift=slope_shift), point.rows
 
         chances, stats = {"common": common_chance}, {"lp": point.value, "accept_common": common_chance}

@@ -52,5 +52,5 @@ def learning_rate(number: Array, warmup: int) -> Array:
 def carry(density: Density, arrow: Arrow, step: Array) -> Params:
     """A whitened step of the common parameters, with the effects carried along by −J_φφ⁻¹ J_φβ."""
     white = arrows.origin(arrow)
-    border = jnp.concatenate([jnp.zeros(len(arrow.short_free)), step])
+    border = jnp.concatenate([jnp.zeros(len(arrow.corner.free)), step])
     return arrows.colour(arrow, density.panel.layout, white._replace(border=border))

@@ -26,7 +26,7 @@ def _params_at(density: Density, anchor: Anchor, position: White) -> Params:
 
 def _live(density: Density, anchor: Anchor) -> White:
     """Which whitened coordinates move anything."""
-    border = jnp.concatenate([anchor.arrow.short_free, (anchor.arrow.common_root != 0).any(0)])
+    border = jnp.concatenate([anchor.arrow.corner.free, (anchor.arrow.common_root != 0).any(0)])
     return White(density.panel.free[density.panel.layout.sides[0]], border)
 
 
@@ -50,7 +50,7 @@ class WhitenedNUTS:
     def begin(self, density: Density, anchor: Anchor, offset: Array, key: Array) -> State:
         effect_key, chain_key = jax.random.split(key)
         origin = arrows.origin(anchor.arrow)
-        border = jnp.append(jnp.zeros(len(anchor.arrow.short_free)), offset)
+        border = jnp.append(jnp.zeros(len(anchor.arrow.corner.free)), offset)
         # From the mode itself, far from the typical set, the first trajectories would drive the step size down.
         start = White(0.7 * jax.random.normal(effect_key, origin.long.shape), border)
         usable = jnp.isfinite(density(_params_at(density, anchor, start)))
@@ -62,7 +62,7 @@ class WhitenedNUTS:
         _, sample = self._numpyro(density, anchor, state.hamiltonian.z, key)
         moved = sample(state.hamiltonian)
         params = _params_at(density, anchor, moved.z)
-        gradient = -(moved.z_grad.border * _live(density, anchor).border)[len(anchor.arrow.short_free) :]
+        gradient = -(moved.z_grad.border * _live(density, anchor).border)[len(anchor.arrow.corner.free) :]
         stats = {
             "lp": -moved.potential_energy,
             "energy": moved.energy,

@@ -32,7 +32,7 @@ def _spreads(density: Density, anchor: Anchor) -> Array:
     movable = (anchor.arrow.common_root != 0).any(0)
     common = jnp.where(movable, jnp.abs(anchor.arrow.common_diagonal) ** -0.5, 0.0)
     effects = {side: jnp.sqrt(blocks.inner(root, root)) for side, root in anchor.roots.items()}
-    if len(effects) == 2:
+    if UNIT in effects and len(effects) > 1:
         first_full_unit = jnp.argmax(density.panel.free[UNIT].sum(0))
         effects[UNIT] = effects[UNIT].at[:, first_full_unit].set(0.0)
     return ravel_pytree(Params(common, effects))[0]

@@ -22,6 +22,7 @@ _TOLERANCE = 1e-10
 _LONGEST_OWN_STEP = 2.0
 # A scale or a dispersion means little until the effects and slopes have been fitted roughly.
 _STEPS_BEFORE_EXTRAS = 2
+_STEP_PRECISION = 1e-4  # where the corner is iterated on
 
 
 class Maximum(NamedTuple):
@@ -43,8 +44,9 @@ class _Search(NamedTuple):
 
 
 def _direction(model: Model, panel: Panel, arrow: Arrow, gradient: Params) -> tuple[Params, Array]:
-    white = arrows.whiten(arrow, panel.layout, gradient)
-    decrement = dot(white, white)
+    slope = arrows.whiten(arrow, panel.layout, gradient)
+    white = arrows.refine(arrow, panel.layout, slope, _STEP_PRECISION)
+    decrement = dot(slope, white)
     if model.outcome.discrete:
         own_step = jnp.abs(blocks.apply(blocks.transpose(arrow.long_root), white.long)).max(0)
         white = white._replace(long=white.long / jnp.maximum(own_step / _LONGEST_OWN_STEP, 1.0))
