@@ -108,7 +108,11 @@ def _chosen_columns(fitted: Fitted, columns: Iterable[str] | None) -> pd.DataFra
         if name not in names:
             raise TwowayError(f"There is no column {name!r} to save.{suggestion(name, names)}")
     clusters = parse_vcov(options.vcov, fitted.recipe.method, sample)[1]
-    needed = [sample.unit_name, sample.time_name, *sample.design.blueprint.table, *clusters]
+    needed = [
+        *sample.index_columns,
+        *sample.design.blueprint.table,
+        *(c for one in clusters for c in sample.columns_of(one)),
+    ]
     frame = sample.frame.loc[:, names.isin(needed + further)]
     # A formula can name a column that it does not use, as in "x + z - z".
     try:

@@ -2,8 +2,8 @@
 
 J's block for the longest side is block-diagonal. Eliminating it leaves a corner as large as the other sides, and
 eliminating that leaves a matrix as large as the common parameters. The result is a map M from whitened coordinates to θ
-with M M' = J⁻¹, which serves Newton's steps, L-BFGS, the samplers and the standard errors alike. Where the corner is too
-large to factor, M is exact but for the corner's own coordinates, and `solve` iterates on those.
+with M M' = J⁻¹, which serves Newton's steps, L-BFGS, the samplers and the standard errors alike. Where the corner is
+too large to factor, M is exact but for the corner's own coordinates, and `solve` iterates on those.
 """
 
 from typing import Any, NamedTuple

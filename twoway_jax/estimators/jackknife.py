@@ -187,8 +187,8 @@ def _disagreement(fitted: Fitted) -> list[str]:
         for term, pair in zip(wild, gaps.argmax(0)[wild], strict=True)
     )
     return [
-        f"The jackknife's halves disagree with each other or with the whole panel ({listing(described, 3)}). It assumes "
-        "that they are alike, so do not rely on these estimates: use method='auto' or 'analytical'."
+        f"The jackknife's halves disagree with each other or with the whole panel ({listing(described, 3)}). It "
+        "assumes that they are alike, so do not rely on these estimates: use method='auto' or 'analytical'."
     ]
 
 

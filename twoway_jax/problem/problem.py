@@ -142,7 +142,7 @@ class Problem:
         by_row = pd.concat([sample.missing.astype(object), pruned.astype(object)]).sort_index()
         rows = pd.DataFrame({"kind": "row", "row": pd.array(by_row.index, dtype="Int64"), "reason": by_row.to_numpy()})
         for side, name in ((UNIT, sample.unit_name), (PERIOD, sample.time_name)):
-            rows[side] = None if name is None else sample.frame[name].iloc[by_row.index].to_numpy(object)
+            rows[side] = None if name is None else np.asarray(sample.labels_of(name, by_row.index.to_numpy()), object)
         terms = pd.DataFrame({"kind": "term", "term": self.dropped_terms.keys(), "reason": self.dropped_terms.values()})
         table = pd.concat([rows, terms.astype(object)], ignore_index=True)
         return table[["kind", "row", UNIT, PERIOD, "term", "reason"]]
