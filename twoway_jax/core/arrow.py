@@ -210,6 +210,6 @@ def variance(arrow: Arrow, layout: Layout, gradient: Params) -> Array:
 def n_free_effects(arrow: Arrow, panel: Panel) -> Array:
     """How many effects are identified, a unit counting as often as its weight says. Iterating finds no rank."""
     short_sides = panel.layout.sides[1:]
-    count = sum((free * panel.copies(side)).sum() for side, free in panel.free.items())
+    count = jnp.stack([(free * panel.copies(side)).sum() for side, free in panel.free.items()]).sum()
     redundant = sum(panel.free[side].sum() for side in short_sides) - arrow.corner.free.sum()
     return count - (len(short_sides) if panel.layout.iterative else redundant)

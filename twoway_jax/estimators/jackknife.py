@@ -91,7 +91,7 @@ def _members(spec: Splitting, panel: Panel, mle: Params, key: Array) -> Array:
 
 
 def _with_nodes(panel: Panel, nodes: dict[str, Any]) -> Panel:
-    further = panel.layout.further | {side: np.broadcast_to(codes, panel.y.shape) for side, codes in nodes.items()}
+    further: Any = panel.layout.further | {side: np.broadcast_to(codes, panel.y.shape) for side, codes in nodes.items()}
     sizes = (*panel.layout.sizes, *((side, padded(int(codes.max()) + 1)) for side, codes in nodes.items()))
     return replace(panel, layout=replace(panel.layout, further=further, sizes=sizes))
 

@@ -64,7 +64,7 @@ def _choice_sets(problem: Problem, rows: Rows) -> tuple[np.ndarray, dict[str, np
     if len(by_side) > 1 and rows is not sample:
         apart, levels = np.zeros_like(is_open), membership(problem, {side: _codes(rows, side) for side in by_side})
         for category in range(len(is_open)) if problem.model.outcome.vector_index else [slice(None)]:
-            shifts = shifts_among(problem, {side: np.atleast_2d(own[category]).all(0) for side, own in by_side.items()})
+            shifts = shifts_among(problem, {side: np.atleast_2d(own[category]).min(0) for side, own in by_side.items()})
             changes = abs(levels @ shifts.moves).sum(1) if shifts.unlisted is None else abs(levels @ shifts.unlisted)
             apart[category] = changes > ROUNDING
         joined = "a unit and a period" if set(by_side) == {UNIT, PERIOD} else "effects"
