@@ -246,7 +246,9 @@ class Estimates:
     @in_float64
     def bootstrap(self, reps: int = 199, seed: int = 0, **options: Any) -> Self:
         """A fit whose remaining bias is taken out by a parametric bootstrap, with bootstrap intervals."""
-        return type(self)(refine(self._covariance, reps, seed, **options))
+        refined = type(self)(refine(self._covariance, reps, seed, **options))
+        vars(refined)["base"] = self  # the very object, with all that it has cached
+        return refined
 
     @property
     def _refined(self) -> Refined:
@@ -284,7 +286,7 @@ class Estimates:
             refinement=self.refinement,
             is_corrected=method.corrects or self.refinement is not None,
             converged=self.converged,
-            covariance=self.vcov_type,
+            covariance=self._covariance.described,
             loglik=self.loglik,
             nobs=self.nobs,
             n_units=self.n_units,

@@ -123,9 +123,9 @@ def _chosen_columns(fitted: Fitted, columns: Iterable[str] | None) -> pd.DataFra
 
 
 def _pack_estimates(fitted: Fitted) -> Record:
-    problem, method, target = fitted.problem, fitted.recipe.method, fitted.recipe.target
+    problem, method, target = fitted.pruned, fitted.recipe.method, fitted.recipe.target
     return {
-        "recipe": {"method": method.name, "by_unit": fitted.recipe.by_unit}
+        "recipe": {"method": method.name, "by_unit": fitted.recipe.by_unit, "reason": fitted.reason}
         | {name: getattr(target, name) for name in (*_TARGET, "autoregression")},
         "names": problem.names,
         "n_kept": problem.n_kept,
@@ -153,7 +153,7 @@ def _unpack_estimates(record: Record, options: Options, problem: Problem) -> Fit
     recipe, estimate = method.restore(
         record, Recipe(method, target, by_unit=record["recipe"]["by_unit"]), problem, options
     )
-    return Fitted(options, problem, recipe, mle, estimate, record["converged"])
+    return Fitted.of(options, problem, recipe, mle, estimate, record["converged"], record["recipe"].get("reason"))
 
 
 def results_of(covariance: Covariance) -> Record:

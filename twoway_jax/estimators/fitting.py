@@ -40,12 +40,12 @@ def make_recipe(options: Options, problem: Problem) -> Recipe:
 
 def correct(options: Options, problem: Problem, mle: Maximum, progress: bool = False) -> Fitted:
     recipe = make_recipe(options, problem)
-    found = recipe.method.estimate(recipe, Task(problem.panel, mle, key_from(options.seed), progress))
+    found = recipe.method.estimate(recipe, Task(problem.panel, mle, key_from(options.seed), progress, problem))
     failures.check_estimate(problem, recipe, found)
-    return Fitted(options, problem, recipe, mle, found, _chains_mixed(problem, found))
+    return Fitted.of(options, problem, recipe, mle, found, _chains_mixed(problem, found))
 
 
 def uncorrected(fitted: Fitted) -> Fitted:
     """The maximum likelihood fit that a correction started from."""
     vcov = "model" if fitted.options.vcov == "posterior" else fitted.options.vcov
-    return correct(replace(fitted.options, method=MLE.name, vcov=vcov, **UNSET), fitted.problem, fitted.mle)
+    return correct(replace(fitted.options, method=MLE.name, vcov=vcov, **UNSET), fitted.pruned, fitted.mle)

@@ -1,7 +1,7 @@
 """What a method is, and the records that pass between its steps."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -26,6 +26,7 @@ class Recipe(NamedTuple):
     target: Target  # its correction is "flat" for the methods that use none
     settings: Any = None  # the method's own, such as a sampler; hashable
     by_unit: bool = False  # a unit's scores are dependent, so the plain covariance is the sandwich over units
+    refits: bool = False  # J is taken with the effects refitted by maximum likelihood, not at the penalty's
 
 
 class Task(NamedTuple):
@@ -35,6 +36,7 @@ class Task(NamedTuple):
     mle: Maximum
     key: np.ndarray
     progress: bool = False
+    problem: Problem | None = None  # the panel's, for a method that takes no stacks
 
 
 class Failure(IntEnum):
@@ -71,6 +73,7 @@ class Averaged(NamedTuple):
     variance: np.ndarray  # under the model
     population_variance: np.ndarray  # what sampling the units and periods adds
     influence: Callable[[], Array]  # (S, C) each row's unweighted part in its error, for a sandwich
+    gradient: Params | None = None  # in all of θ, where every effect is estimated: a sandwich then adds their noise
 
 
 Averager = Callable[[Request, str], Averaged]  # the text is `bias_rows`
@@ -81,11 +84,26 @@ class Fitted:
     """All that inference works from."""
 
     options: Options
-    problem: Problem
+    problem: Problem  # with the rows that the method used
     recipe: Recipe
     mle: Maximum
     estimate: Estimate
     converged: bool  # False only for chains that stopped short: every other failure raises
+    pruned: Problem  # with the rows that the MLE used
+    reason: str | None = None  # why method="auto" chose this one
+
+    @classmethod
+    def of(
+        cls,
+        options: Options,
+        pruned: Problem,
+        recipe: Recipe,
+        mle: Maximum,
+        estimate: Estimate,
+        converged: bool,
+        reason: str | None = None,
+    ) -> "Fitted":
+        return cls(options, recipe.method.rows(pruned), recipe, mle, estimate, converged, pruned, reason)
 
     @property
     def solved(self) -> Solved:
@@ -100,7 +118,7 @@ class Method:
     title: str
     takes: tuple[str, ...]  # which of the options that only some methods have
     plan: Callable[["Method", Options, Problem], Recipe]  # settles the defaults, and refuses what does not suit
-    estimate: Callable[[Recipe, Task], Estimate]  # never raises or branches on the data, so it serves stacks too
+    estimate: Callable[[Recipe, Task], Estimate]  # for stacks, it never raises or branches on the data
     influence: Callable[[Solved, int], Array]  # as in `Averaged`, for one common parameter
     averager: Callable[[Solved], Averager]
     store: Callable[[Fitted], Record]
@@ -109,6 +127,9 @@ class Method:
     notes: Callable[[Fitted], list[str]] = lambda fitted: []
     facts: Callable[[Fitted], dict[str, str]] = lambda fitted: {}  # its own lines at the head of a summary
     corrects: bool = True
+    stacks: bool = True  # it runs on a stack of panels, as studies and the bootstrap prefer
+    rows: Callable[[Problem], Problem] = lambda pruned: pruned  # the problem with the rows that it uses
+    refuses: Mapping[str, str] = field(default_factory=dict)  # a method of `Fit` that has no meaning for it -> why
 
     @property
     def samples(self) -> bool:
