@@ -7,6 +7,7 @@ from panels import FORMULA, fitted, simulated
 from scipy import special
 
 import twoway_jax as tw
+from twoway_jax.reporting import arviz_export
 from twoway_jax.samplers import mixing
 
 TINY = pd.DataFrame(
@@ -97,7 +98,7 @@ def test_r_hat_and_effective_sizes_equal_arvizs(correlation):
     draws = np.random.default_rng(0).standard_t(5, (4, 501, 1))
     for place in range(1, 501):
         draws[:, place] += correlation * draws[:, place - 1]
-    arviz, series = mixing.arviz(), draws[..., 0]
+    arviz, series = arviz_export.arviz(), draws[..., 0]
     assert mixing.r_hat(draws).item() == pytest.approx(float(arviz.rhat(series)), rel=1e-6)
     for method, options in (("bulk", {}), ("mean", {}), ("tail", {"prob": (0.05, 0.95)})):
         expected = float(arviz.ess(series, method=method, **options))

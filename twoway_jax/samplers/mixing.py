@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+import scipy
 
 MOST_R_HAT = 1.01
 LEAST_ESS = 400
@@ -15,7 +15,7 @@ def _split(draws: np.ndarray) -> np.ndarray:
 
 def _normal_scores(draws: np.ndarray) -> np.ndarray:
     ranks = pd.DataFrame(draws.reshape(-1, draws.shape[-1])).rank().to_numpy()
-    return ndtri((ranks - 0.375) / (len(ranks) + 0.25)).reshape(draws.shape)
+    return scipy.special.ndtri((ranks - 0.375) / (len(ranks) + 0.25)).reshape(draws.shape)
 
 
 def _variances(chains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
