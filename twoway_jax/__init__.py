@@ -1,5 +1,8 @@
 """Bias-corrected nonlinear panel models with individual and time fixed effects."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING
+
 from twoway_jax.api.comparing import compare
 from twoway_jax.api.fitting import fit
 from twoway_jax.api.result import Fit, load
@@ -7,12 +10,27 @@ from twoway_jax.core.quantities import Row
 from twoway_jax.errors import ConvergenceError, TwowayError, TwowayWarning
 from twoway_jax.families import Extra, Family
 from twoway_jax.reading.files import read
+from twoway_jax.reporting.labels import Latex
 from twoway_jax.reporting.summary import Summary
 from twoway_jax.reporting.tables import Comparison, escaped_for_latex
 from twoway_jax.samplers.settings import MH, NUTS
-from twoway_jax.simulation.designs import simulate
-from twoway_jax.simulation.studies import study
 from twoway_jax.version import __version__
+
+_ON_FIRST_USE = {"simulate": "twoway_jax.simulation.designs", "study": "twoway_jax.simulation.studies"}
+
+if TYPE_CHECKING:
+    from twoway_jax.simulation.designs import simulate
+    from twoway_jax.simulation.studies import study
+else:
+
+    def __getattr__(name: str) -> object:
+        if name not in _ON_FIRST_USE:
+            raise AttributeError(f"module 'twoway_jax' has no attribute {name!r}")
+        return getattr(import_module(_ON_FIRST_USE[name]), name)
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *_ON_FIRST_USE})
+
 
 __all__ = [
     "MH",
@@ -22,6 +40,7 @@ __all__ = [
     "Extra",
     "Family",
     "Fit",
+    "Latex",
     "Row",
     "Summary",
     "TwowayError",

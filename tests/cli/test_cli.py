@@ -13,42 +13,9 @@ import pytest
 from shown_fits import ape_by_outcome, line_of, no_ape, overridden
 
 import twoway_jax as tw
-from twoway_jax import api
 from twoway_jax.api.result import load
-from twoway_jax.cli import arguments, cache, demo, main
+from twoway_jax.cli import arguments, demo, main
 from twoway_jax.panel.prepare import prepare
-
-
-@pytest.fixture(autouse=True)
-def jax_settings(monkeypatch, tmp_path):
-    """What the command would set, so that it leaves the other tests' cache alone."""
-    settings = {}
-    monkeypatch.setattr(cache, "jax", SimpleNamespace(config=SimpleNamespace(update=settings.__setitem__)))
-    monkeypatch.setenv("TWOWAY_JAX_CACHE", str(tmp_path / "cache"))
-    return settings
-
-
-@pytest.fixture
-def command(tmp_path):
-    panels.simulated().to_csv(tmp_path / "panel.csv", index=False)
-    return ["fit", str(tmp_path / "panel.csv"), panels.FORMULA]
-
-
-@pytest.fixture
-def fit_gives(monkeypatch):
-    """Replace the fitting by a result or a function, and collect the options that it was called with."""
-
-    def replace(result):
-        calls = []
-
-        def fit(formula, data, **options):
-            calls.append(options)
-            return result() if callable(result) else result
-
-        monkeypatch.setattr(api, "fit", fit)
-        return calls
-
-    return replace
 
 
 def test_prints_the_summary_and_on_request_the_effects(command, capsys):
@@ -81,7 +48,7 @@ def test_every_option_has_a_flag():
     flags = {*arguments.MODEL, *arguments.COVARIANCE, *arguments.SAMPLER}
     assert set(inspect.signature(tw.fit).parameters) - flags == {"formula", "data", "functions", "unknown"}
     assert {*inspect.signature(tw.MH).parameters, *inspect.signature(tw.NUTS).parameters} < flags
-    assert set(inspect.signature(tw.read).parameters) - {"path"} == set(arguments.READER)
+    assert set(inspect.signature(tw.read).parameters) - {"path", "wanted"} == set(arguments.READER)
 
 
 def test_only_the_flags_given_are_passed_on(command, fit_gives):
@@ -107,6 +74,17 @@ def test_only_the_flags_given_are_passed_on(command, fit_gives):
         ("--sheet 1", "no use for sheet"),
         ("--overwrite", "without --out"),
         ("--bandwidth two", "invalid int value"),
+        ("--iterations 2", "without --bootstrap"),
+        ("--by group", "without --ape"),
+        ("--no-stars", "without a table"),
+        ("--json --digits 2", "unrounded"),
+        ("--table t.docx", "Word opens .html"),
+        ("--table t.md --name a --name b", "once for each"),
+        ("--table t.md --caption Title", "without --table X.tex"),
+        ("--plot coefs p.png", "Did you mean 'coef'"),
+        ("--plot coef p", "end the name in .pdf"),
+        ("--label x", "an equals sign"),
+        ("--vcov posterior", "--method penalty makes none"),
         ("--fam logit", "unrecognized arguments"),
     ],
 )
@@ -191,22 +169,6 @@ def test_an_interrupted_process_leaves_without_shutting_down(command, fit_gives,
     monkeypatch.setattr(os, "_exit", exits.append)
     main()
     assert exits == [130]
-
-
-def test_the_cache_folder(jax_settings, monkeypatch, tmp_path, capsys):
-    def folder_for(value):
-        monkeypatch.setenv("TWOWAY_JAX_CACHE", value)
-        cache.use_compilation_cache()
-        return jax_settings["jax_compilation_cache_dir"]
-
-    assert folder_for(str(tmp_path / "own")) == str(tmp_path / "own")
-    assert jax_settings["jax_persistent_cache_min_compile_time_secs"] == 0
-    assert folder_for("") is None and capsys.readouterr().err == ""
-    assert folder_for(f"{__file__}/cache") is None and "without the compilation cache" in capsys.readouterr().err
-    monkeypatch.delenv("TWOWAY_JAX_CACHE")
-    for variable in ("XDG_CACHE_HOME", "LOCALAPPDATA"):
-        monkeypatch.setenv(variable, str(tmp_path))
-    assert cache.cache_folder() == tmp_path / "twoway-jax"
 
 
 def test_version(capsys):

@@ -3,12 +3,14 @@ import numpy as np
 import pandas as pd
 import panels
 import pytest
+from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from shown_fits import AWKWARD, awkward, overridden, unconverged
 
-from twoway_jax import TwowayError
+from twoway_jax import Latex, TwowayError
 from twoway_jax.inference.tidy import tidy
-from twoway_jax.reporting.plots import autocorrelation
+from twoway_jax.reporting.plots.chains import autocorrelation
+from twoway_jax.reporting.plots.effects import effects
 
 
 def intervals(axes):
@@ -49,10 +51,50 @@ def test_effects_by_category_count_those_that_are_not_finite():
     figure = overridden(panels.fitted(), fixef=lambda self: tidy(estimates, np.ones(10), index)).plot("effects")
     figure.draw_without_rendering()
     units, periods = figure.axes
-    assert units.get_title() == "Unit effects (id)\nnot shown: 1 at −∞, 1 at +∞, 1 not estimated"
     assert [bars.get_data().values.sum() for bars in units.patches] == [1, 2]
     assert [line.get_ydata().tolist() for line in periods.lines] == [[1, 3], [2, 4]]
-    assert [text.get_text() for text in periods.get_legend().get_texts()] == ["_b", "$\\c$"]
+    assert [[text.get_text() for text in axes.get_legend().get_texts()] for axes in figure.axes] == [
+        ["_b: 1 unit; not shown: 1 at +∞, 1 not estimated", "$\\c$: 2 units; not shown: 1 at −∞"],
+        ["_b: 2 periods", "$\\c$: 2 periods"],
+    ]
+    assert [to_hex(bars.get_edgecolor()) for bars in units.patches] == [
+        to_hex(one.get_color()) for one in periods.lines
+    ]
+
+
+@pytest.mark.parametrize(
+    ("periods", "gaps"),
+    [
+        ([1990, 1991, 1995], [1, 4]),
+        (pd.to_datetime(["2020-01-01", "2020-01-08", "2020-02-05"]), [7, 28]),
+        (pd.PeriodIndex(["2020Q1", "2020Q2", "2021Q2"], freq="Q"), [1, 4]),
+        (["w1", "w2", "w5"], [1, 3]),
+        (["early", "middle", "late"], [1, 1]),
+    ],
+)
+def test_periods_stand_at_their_true_distances(periods, gaps):
+    index = pd.MultiIndex.from_product([["period"], periods])
+    figure = effects(tidy(np.arange(3.0), np.ones(3), index), {"period": "t"}, {"w1": 1, "w2": 2, "w5": 5}, None, None)
+    assert np.diff(figure.axes[0].lines[0].get_xdata()).tolist() == gaps
+    assert figure.axes[0].get_xticklabels()[0].get_text() in str(periods[0])
+
+
+def test_each_further_set_has_a_histogram():
+    sets = {"unit": "o^d", "set1": "o^year", "set2": "d^year", "set3": "product"}
+    index = pd.MultiIndex.from_product([["unit", "o^year", "d^year", "product"], ["a", "b"]])
+    figure = effects(tidy(np.array([*range(7), -np.inf]), np.ones(8), index), sets, {}, None, None)
+    assert [axes.get_title() for axes in figure.axes] == [
+        *("Unit effects (o^d)", "Effects of o^year", "Effects of d^year", "Effects of product\nnot shown: 1 at −∞")
+    ]
+    assert [axes.patches[0].get_data().values.sum() for axes in figure.axes] == [2, 2, 2, 1]
+
+
+def test_only_a_latex_label_is_mathematics():
+    figure = panels.fitted().plot(labels={"lag_y": Latex(r"$\rho$"), "x": "$a$"}, uncorrected=False)
+    figure.draw_without_rendering()
+    labels = figure.axes[0].get_yticklabels()
+    assert [(label.get_text(), label.get_parse_math()) for label in labels] == [(r"$\rho$", True), ("$a$", False)]
+    assert len(figure.axes[0].collections) == 1
 
 
 def test_trace_shows_the_draws():

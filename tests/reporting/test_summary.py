@@ -1,10 +1,11 @@
+import pandas as pd
 import panels
 import pytest
 from lxml import html
 from shown_fits import AWKWARD, awkward, line_of, overridden, unconverged
 
 import twoway_jax as tw
-from twoway_jax.reporting.formats import number_format
+from twoway_jax.reporting.formats import Precision
 
 
 def test_names_the_estimator_and_the_sample():
@@ -56,7 +57,9 @@ def test_says_whether_the_chains_converged():
 
 def test_a_refined_mle_shows_its_own_numbers_beside_the_mle():
     mle = panels.fitted().uncorrected
-    refined = overridden(mle, refinement="parametric bootstrap, 199 replications", coef=lambda self: mle.coef() / 2)
+    refined = overridden(
+        mle, refinement="parametric bootstrap, 199 replications", tidy=lambda self, level: mle.tidy() / 2
+    )
     summary = refined.summary()
     assert summary.facts["Refinement"] == "parametric bootstrap, 199 replications"
     assert summary.coef["Estimate"].tolist() == (summary.coef["Uncorrected"] / 2).tolist()
@@ -69,15 +72,16 @@ def test_a_refined_mle_shows_its_own_numbers_beside_the_mle():
         (0.123456, 0.05, "0.1235"),
         (-0.00001, 0.05, "0.0000"),
         (0.000123456, 0.00002, "0.000123"),
-        (1.23456e-9, 2e-10, "1.235e-09"),
+        (1.23456e-9, 2e-10, "1.2346e-09"),
         (12345.678, 432.1, "12345.7"),
-        (-1.23456e12, 2e11, "-1.235e+12"),
+        (-1.23456e12, 2e11, "-1.2346e+12"),
         (0.5, float("nan"), "0.5000"),
         (float("inf"), 0.0, "inf"),
     ],
 )
 def test_numbers_of_any_scale_stay_readable(estimate, error, shown):
-    assert format(estimate, number_format(estimate, error, 4)) == shown
+    table = pd.DataFrame({"Estimate": [estimate], "Std. Error": [error]})
+    assert format(estimate, Precision.of([table], None, 4).style(table.iloc[0])) == shown
 
 
 def test_labels_stay_text_in_a_notebook():

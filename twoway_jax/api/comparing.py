@@ -1,20 +1,23 @@
 """`compare`: several fits side by side."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import pandas as pd
 
 from twoway_jax.api.result import Fit
-from twoway_jax.errors import TwowayError, check_count, listing, suggestion
-from twoway_jax.reporting.tables import Comparison, foot_facts
+from twoway_jax.api.showing import ApeChoice, ape_options, average, checked_digits, partial_effects, terms_of
+from twoway_jax.errors import TwowayError, check_flag
+from twoway_jax.reporting.labels import Label, Labels, as_label, checked_labels
+from twoway_jax.reporting.tables import Comparison
 
 
 def compare(
-    *fits: Fit | Sequence[Fit] | Mapping[str, Fit],
-    names: Sequence[str] | None = None,
-    ape: bool = True,
-    long_run: bool = False,
-    labels: Mapping[str, str] | None = None,
+    *fits: Fit | Sequence[Fit] | Mapping[Any, Fit],
+    names: Sequence[Label] | None = None,
+    ape: ApeChoice = True,
+    long_run: ApeChoice = False,
+    labels: Labels | None = None,
     digits: int | None = None,
     stars: bool = True,
 ) -> Comparison:
@@ -23,26 +26,26 @@ def compare(
     Args:
         fits: the fits, one list of them, or one dict of name -> fit.
         names: the columns' heads; by default (1), (2), ...
-        ape: add the average partial effects.
-        long_run: add the long-run probability, for the fits that are dynamic.
-        labels: term -> the text to show for it.
-        digits: decimal places. By default 3, and more where a standard error would show fewer than two digits.
+        ape: add the average partial effects: True, or the options of `Fit.ape` as a dict.
+        long_run: add the long-run probability, for the fits that are dynamic; True, or options as for `ape`.
+        labels: term, outcome or set of effects -> the text to show, or a `Latex`. Terms with one label share a row.
+        digits: decimal places. By default 3, or as many more as show two digits of every standard error.
         stars: mark p-values under 0.1, 0.05 and 0.01.
     """
-    named = _named(fits, names)
-    if digits is not None:
-        check_count("digits", digits, 0)
-    sections = {"Coefficients": {name: fit.tidy() for name, fit in named.items()}}
-    if ape:
-        sections["Average partial effects"] = {name: _partial_effects(name, fit) for name, fit in named.items()}
-    if long_run:
-        sections["Long run"] = _long_run(named)
-    _check_labels(labels or {}, [table for section in sections.values() for table in section.values()])
-    foot = pd.DataFrame({name: foot_facts(fit._description) for name, fit in named.items()}, dtype=object)
-    return Comparison(sections, foot, dict(labels or {}), digits, stars)
+    named, options = _named(fits, names), ape_options(ape)
+    check_flag("stars", stars)
+    sections = {"Coefficients": [fit.tidy() for fit in named.values()]}
+    if options is not None:
+        sections["Average partial effects"] = [_partial_effects(name, fit, options) for name, fit in named.items()]
+    if (options := ape_options(long_run, option="long_run")) is not None:
+        sections["Long run"] = _long_run(list(named.values()), options)
+    described = {name: fit._description for name, fit in named.items()}
+    in_foot = (name for fit in described.values() for name in (fit.outcome, *fit.effects.values()))
+    labels = checked_labels(labels, [*terms_of(table for tables in sections.values() for table in tables), *in_foot])
+    return Comparison(described, sections, labels, checked_digits(digits), bool(stars))
 
 
-def _named(given: tuple[object, ...], names: Sequence[str] | None) -> dict[str, Fit]:
+def _named(given: tuple[object, ...], names: Sequence[Label] | None) -> dict[Label, Fit]:
     fits = list(given[0]) if len(given) == 1 and isinstance(given[0], list | tuple) else list(given)
     if len(given) == 1 and isinstance(given[0], Mapping):
         if names is not None:
@@ -50,8 +53,10 @@ def _named(given: tuple[object, ...], names: Sequence[str] | None) -> dict[str, 
         names, fits = list(given[0]), list(given[0].values())
     if not fits:
         raise TwowayError("There is nothing to compare: pass at least one fit.")
-    heads = [f"({place + 1})" for place in range(len(fits))] if names is None else [str(name) for name in names]
-    if isinstance(names, str) or len(heads) != len(fits) or len(set(heads)) < len(heads):
+    heads: list[Label] = (
+        [f"({place + 1})" for place in range(len(fits))] if names is None else list(map(as_label, names))
+    )
+    if isinstance(names, str) or len(heads) != len(fits) or len(set(map(str, heads))) < len(heads):
         raise TwowayError(f"`names` must be a list of {len(fits)} different names, one for each fit, not {names!r}.")
     named = {}
     for head, fit in zip(heads, fits, strict=True):
@@ -61,23 +66,14 @@ def _named(given: tuple[object, ...], names: Sequence[str] | None) -> dict[str, 
     return named
 
 
-def _partial_effects(name: str, fit: Fit) -> pd.DataFrame:
+def _partial_effects(name: Label, fit: Fit, options: dict[str, Any]) -> pd.DataFrame:
     try:
-        return fit._default_ape
+        return partial_effects(fit, options)
     except TwowayError as error:
         raise TwowayError(f"Column {name}: {error} To compare the coefficients alone, pass ape=False.") from error
 
 
-def _long_run(named: dict[str, Fit]) -> dict[str, pd.DataFrame]:
+def _long_run(fits: list[Fit], options: dict[str, Any]) -> list[pd.DataFrame]:
     """A static fit beside a dynamic one gets empty cells. With none dynamic, `long_run` gives its own refusal."""
-    dynamic = [name for name, fit in named.items() if fit._fitted.problem.dynamic_columns] or list(named)
-    return {name: fit.long_run() if name in dynamic else pd.DataFrame() for name, fit in named.items()}
-
-
-def _check_labels(labels: Mapping[str, str], tables: list[pd.DataFrame]) -> None:
-    if not isinstance(labels, Mapping):
-        raise TwowayError(f"`labels` must be a dict of term -> text, not {labels!r}.")
-    terms = dict.fromkeys(term for table in tables for term in table.index.get_level_values(0))
-    for term in labels:
-        if term not in terms:
-            raise TwowayError(f"`labels` names {term!r}, but the terms are {listing(terms)}.{suggestion(term, terms)}")
+    dynamic = [fit for fit in fits if fit._fitted.problem.dynamic_columns] or fits
+    return [average(fit, "long_run", options) if fit in dynamic else pd.DataFrame() for fit in fits]

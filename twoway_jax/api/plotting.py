@@ -8,41 +8,70 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from twoway_jax.api.estimates import Estimates
-from twoway_jax.errors import TwowayError, check_choice
-from twoway_jax.reporting import plots
-from twoway_jax.reporting.plots import Terms
+from twoway_jax.api.showing import ape_options, partial_effects
+from twoway_jax.errors import TwowayError, check_choice, check_flag
+from twoway_jax.reporting.labels import Labels
+from twoway_jax.reporting.plots.canvas import Terms
+from twoway_jax.reporting.plots.chains import trace
+from twoway_jax.reporting.plots.effects import effects
+from twoway_jax.reporting.plots.intervals import Series, intervals
+
+_TITLES = {False: "Coefficient", True: "Average partial effect"}
 
 
-def _beside_uncorrected(fit: Estimates, table_of: Callable[[Estimates], pd.DataFrame]) -> dict[str, pd.DataFrame]:
-    tables = {fit._description.estimator_name: table_of(fit)}
-    return tables | {"uncorrected": table_of(fit.uncorrected)} if fit._description.is_corrected else tables
+def _series(fit: Estimates, ape: bool, level: float, uncorrected: bool) -> Series:
+    def table_of(one: Estimates) -> pd.DataFrame:
+        return partial_effects(one, ape_options(True, level)) if ape else one.tidy(level)
+
+    check_flag("uncorrected", uncorrected)
+    tables, has_two = {fit._description.estimator_name: table_of(fit)}, uncorrected and fit._description.is_corrected
+    return tables | {"uncorrected": table_of(fit.uncorrected)} if has_two else tables
 
 
-def _coef(fit: Estimates, figure: Figure | None, terms: Terms = None, level: float = 0.95) -> Figure:
-    return plots.intervals(_beside_uncorrected(fit, lambda one: one.tidy(level)), "Coefficient", terms, level, figure)
+def _by_term(ape: bool) -> Callable[..., Figure]:
+    def draw(
+        fit: Estimates,
+        figure: Figure | None,
+        terms: Terms = None,
+        level: float = 0.95,
+        labels: Labels | None = None,
+        uncorrected: bool = True,
+    ) -> Figure:
+        return intervals(_series(fit, ape, level, uncorrected), _TITLES[ape], terms, labels, level, figure)
+
+    return draw
 
 
-def _ape(fit: Estimates, figure: Figure | None, terms: Terms = None, level: float = 0.95) -> Figure:
-    tables = _beside_uncorrected(fit, lambda one: one._default_ape if level == 0.95 else one.ape(level=level))
-    return plots.intervals(tables, "Average partial effect", terms, level, figure)
+def _calendar(fit: Estimates) -> dict[Any, int]:
+    sample = fit._fitted.problem.sample
+    return {} if sample.calendar is None else dict(zip(sample.period_labels, sample.calendar, strict=True))
 
 
 def _effects(fit: Estimates, figure: Figure | None) -> Figure:
-    return plots.effects(fit.fixef(), fit._description.effects, figure)
+    sample = fit._fitted.problem.sample
+    base = sample.categories[0] if sample.categories else None
+    return effects(fit.fixef(), fit._description.effects, _calendar(fit), base, figure)
 
 
 def _trace(fit: Estimates, figure: Figure | None, terms: Terms = None) -> Figure:
     if (draws := fit._fitted.estimate.draws) is None:
         raise TwowayError(f"A trace shows draws, and method={fit.method!r} makes none: use method='posterior'.")
-    return plots.trace(draws.common, fit.coef(), fit.converged, terms, figure)
+    return trace(draws.common, fit.coef(), fit.converged, terms, figure)
 
 
-_KINDS: dict[str, Callable[..., Figure]] = {"coef": _coef, "ape": _ape, "effects": _effects, "trace": _trace}
+_KINDS: dict[str, Callable[..., Figure]] = {
+    "coef": _by_term(ape=False),
+    "ape": _by_term(ape=True),
+    "effects": _effects,
+    "trace": _trace,
+}
 
 
 def plot(fit: Estimates, kind: str = "coef", figure: Figure | None = None, **options: Any) -> Figure:
     """Draw one kind of plot, on a new figure or on an empty one of the caller's."""
     check_choice("kind of plot", kind, _KINDS)
+    if "ax" in options:
+        raise TwowayError("There is no option `ax`: pass an empty figure as `figure`, or edit the result's `axes`.")
     for name in options:
         check_choice(f"option of the {kind!r} plot", name, list(signature(_KINDS[kind]).parameters)[1:])
     return _KINDS[kind](fit, figure, **options)

@@ -9,10 +9,12 @@ import pandas as pd
 
 from twoway_jax.api import saving
 from twoway_jax.api.estimates import Estimates
-from twoway_jax.errors import check_flag, counted
+from twoway_jax.api.showing import ApeChoice, ape_options, checked_digits, partial_effects, terms_of
+from twoway_jax.errors import counted
 from twoway_jax.estimators.options import Options
 from twoway_jax.families import Family
 from twoway_jax.reporting.arviz_export import to_arviz
+from twoway_jax.reporting.labels import Labels, checked_labels
 from twoway_jax.reporting.summary import UNCORRECTED, Summary, estimator_facts, sample_facts
 from twoway_jax.runtime.compiled import in_float64
 
@@ -24,21 +26,38 @@ if TYPE_CHECKING:
 class Fit(Estimates):
     """A fitted model. Wherever a method takes `vcov`, None means the choice made in `fit`."""
 
-    def summary(self, ape: bool = False) -> Summary:
-        """A readable report, as text in a terminal and as a table in Jupyter."""
-        check_flag("ape", ape)
-        fitted, described = self._fitted, self._description
-        coef, effects = self.tidy().copy(), self._default_ape.copy() if ape else None
+    def summary(
+        self, ape: ApeChoice = False, *, level: float = 0.95, labels: Labels | None = None, digits: int | None = None
+    ) -> Summary:
+        """A readable report: text in a terminal, a table in Jupyter, or Markdown, HTML and LaTeX on request.
+
+        Args:
+            ape: add the average partial effects: True, or the options of `ape` as a dict.
+            level: of the intervals.
+            labels: term -> the text to show for it, or a `Latex`.
+            digits: decimal places. By default 4, or as many more as show two digits of every standard error.
+        """
+        fitted, described, options = self._fitted, self._description, ape_options(ape, level)
+        coef = self.tidy(level).copy()
+        effects = None if options is None else partial_effects(self, options).copy()
         if described.is_corrected:
             # `uncorrected` has the same numbers, but would compile a program for its own robust covariance.
             coef.insert(0, UNCORRECTED, np.asarray(fitted.mle.params.common))
-            if effects is not None:
-                effects.insert(0, UNCORRECTED, self.uncorrected._default_ape["Estimate"])
+            if effects is not None and options is not None:
+                grouping = {"by": options["by"]} if "by" in options else {}
+                effects.insert(0, UNCORRECTED, partial_effects(self.uncorrected, grouping)["Estimate"])
         facts = estimator_facts(described, fitted.recipe.method.facts(fitted)) | sample_facts(described, self.dropped)
-        return Summary(facts, coef, effects, self.notes)
+        labels = checked_labels(labels, terms_of([coef, effects]))
+        return Summary(facts, coef, effects, self.notes, labels, checked_digits(digits))
 
     def plot(self, kind: str = "coef", **options: Any) -> "Figure":
-        """A Matplotlib figure of the "coef", "ape", "effects" or "trace". Options: `terms`, `level`, `figure`."""
+        """A Matplotlib figure.
+
+        Args:
+            kind: "coef", "ape", "event" (an event study), "effects", or a posterior's "trace".
+            options: `figure`, an empty one to draw on; `terms`, but for "effects"; `level`, `labels` and `uncorrected`
+                (show the MLE too) for "coef", "ape" and "event"; `ape=True` for an event study's partial effects.
+        """
         from twoway_jax.api.plotting import plot
 
         return plot(self, kind, **options)

@@ -9,8 +9,7 @@ from collections.abc import Sequence
 from io import TextIOWrapper
 
 from twoway_jax.cli.arguments import make_parser
-from twoway_jax.cli.cache import use_compilation_cache
-from twoway_jax.cli.messages import show_warning, tell
+from twoway_jax.cli.messages import in_flags, show_warning, tell
 from twoway_jax.errors import TwowayError, TwowayWarning
 
 BAD_INPUT = 2
@@ -37,7 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         _abandon_output()
         return PIPE_CLOSED
     except TwowayError as error:
-        tell("error", error)
+        tell("error", in_flags(error))
     except MemoryError:
         tell("error", "Out of memory. Fit fewer rows or terms, or keep fewer draws.")
     except OSError as error:
@@ -61,7 +60,6 @@ def _parse_and_run(argv: Sequence[str] | None) -> int:
     with warnings.catch_warnings():
         warnings.simplefilter("default", TwowayWarning)
         warnings.showwarning = show_warning
-        use_compilation_cache()
         _run(arguments)
     return 0
 
@@ -72,6 +70,10 @@ def _run(arguments: Namespace) -> None:
         from twoway_jax.cli.fitting import fit_file
 
         fit_file(arguments)
+    elif arguments.command == "cache":
+        from twoway_jax.cli.cache import cache_command
+
+        print(cache_command(arguments.clear or arguments.action == "clear"))
     elif arguments.command == "run":
         from twoway_jax.simulation.config import run
 

@@ -22,7 +22,3 @@ def cache_command(clear: bool) -> str:
     elif not (nearest.is_dir() and os.access(nearest, os.W_OK)):
         lines.append(f"It cannot be written to, so new programs are not kept. Set {disk.VARIABLE} to another folder.")
     return "\n".join(lines)
-
-
-def use_compilation_cache() -> None:
-    """The runtime keeps the cache."""

@@ -1,81 +1,47 @@
-"""`twoway-jax fit`: from flags to a fit, and from the fit to text or JSON."""
+"""`twoway-jax fit`: from flags to fits, and from the fits to the terminal and to files."""
 
-import json
-import math
 from argparse import Namespace
-from dataclasses import fields, replace
+from collections.abc import Iterator
 from typing import Any
-
-import pandas as pd
 
 from twoway_jax import api
 from twoway_jax.api.result import Fit
-from twoway_jax.cli.arguments import COVARIANCE, MODEL, READER, SAMPLER, flag_name, given
-from twoway_jax.cli.folder import check_folder, write_folder
+from twoway_jax.cli.arguments import READER, given
+from twoway_jax.cli.files import check_files, with_out_settled, write_files
 from twoway_jax.cli.messages import tell
-from twoway_jax.errors import TwowayError, listing
-from twoway_jax.estimators.methods import METHODS
+from twoway_jax.cli.options import bootstrap_options, check_uses, fit_options
+from twoway_jax.cli.printing import as_json, as_text
+from twoway_jax.cli.results import Results
+from twoway_jax.errors import TwowayError
 from twoway_jax.reading.files import read
-from twoway_jax.samplers.settings import as_sampler
 
 
 def fit_file(arguments: Namespace) -> None:
-    options = fit_options(arguments)
-    if arguments.overwrite and arguments.out is None:
-        raise TwowayError("--overwrite has no meaning without --out.")
-    folder = None if arguments.out is None else check_folder(arguments.out, arguments.overwrite, arguments.file)
-    fit = api.fit(arguments.formula, read(arguments.file, **given(arguments, READER)), **options)
-    has_ape = arguments.ape or ((arguments.json or folder is not None) and _has_partial_effects(fit))
-    if arguments.json:
-        for note in fit.notes:
-            tell("note", note)
-    report = as_json(fit, has_ape) if arguments.json else fit.summary(arguments.ape).to_text()
+    options, arguments = fit_options(arguments), with_out_settled(arguments)
+    check_uses(arguments)
+    check_files(arguments)
+    results = Results(list(_fits(arguments, options)), arguments)
+    parts = []
     try:
-        if folder is not None:
-            write_folder(fit, folder, has_ape, arguments.overwrite)
-            tell("note", f"The results are in {folder}.")
+        for part in as_json(results) if arguments.json else as_text(results):
+            parts.append(part)  # one by one, so that a test that fails leaves the summary
+        write_files(results)
     finally:
-        print(report)  # neither a full disk nor a closed pipe loses the other copy of the results
+        if parts:
+            print("\n\n".join(parts))  # neither a full disk nor a closed pipe loses the other copy of the results
+    if arguments.json:
+        for note in results.notes():
+            tell("note", note)
 
 
-def fit_options(arguments: Namespace) -> dict[str, Any]:
-    """The keywords for `fit`."""
-    options = given(arguments, MODEL) | given(arguments, COVARIANCE)
-    if "cluster" in options:
-        if "vcov" in options:
-            raise TwowayError("--cluster and --vcov each choose the covariance: give one of them.")
-        options["vcov"] = {"CRV1": options.pop("cluster")}
-    if settings := given(arguments, SAMPLER):
-        if not (arguments.method in METHODS and METHODS[arguments.method].samples):
-            raise TwowayError(f"Only --method posterior has a use for {listing(map(flag_name, settings))}.")
-        if "draws" in settings and "max_draws" in settings:
-            raise TwowayError("--draws fixes the chains' length, so --max-draws has no meaning: give one of them.")
-        name = settings.pop("sampler", "mh")
-        sampler = as_sampler(name)
-        if unused := sorted(settings.keys() - {field.name for field in fields(sampler)}):
-            raise TwowayError(f"The sampler {name} has no use for {listing(map(flag_name, unused))}.")
-        options["sampler"] = replace(sampler, **settings)
-    return options
-
-
-def _has_partial_effects(fit: Fit) -> bool:
-    try:
-        return fit._default_ape is not None
-    except TwowayError as error:
-        tell("note", f"The partial effects are left out. {error}")
-        return False
-
-
-def _by_term(values: pd.Series) -> dict[str, Any]:
-    """term -> value, or term -> outcome -> value. JSON has no NaN or infinity, so they become null."""
-    nested: dict[str, Any] = {}
-    for key, value in values.items():
-        holder, name = (nested.setdefault(str(key[0]), {}), key[1]) if isinstance(key, tuple) else (nested, key)
-        holder[str(name)] = float(value) if math.isfinite(value) else None
-    return nested
-
-
-def as_json(fit: Fit, has_ape: bool) -> str:
-    ape = _by_term(fit._default_ape["Estimate"]) if has_ape else None
-    results = {"coef": _by_term(fit.coef()), "se": _by_term(fit.se()), "ape": ape, "nobs": fit.nobs}
-    return json.dumps(results, allow_nan=False)
+def _fits(arguments: Namespace, options: dict[str, Any]) -> Iterator[Fit]:
+    reading, refining = given(arguments, READER), bootstrap_options(arguments)
+    data = read(arguments.file, **reading) if reading else arguments.file
+    for place, formula in enumerate(arguments.formulas):
+        try:
+            fit = api.fit(formula, data, **options)
+            yield fit if refining is None else fit.bootstrap(**refining)
+        except TwowayError as error:
+            if len(arguments.formulas) == 1:
+                raise
+            raise TwowayError(f"Formula {place + 1}: {error}") from error

@@ -8,7 +8,7 @@ class Description:
     formula: str
     outcome: str
     family: str
-    effects: dict[str, str]  # side -> the data's column, for the sides that have effects
+    effects: dict[str, str]  # side ("unit", "period" or a further one) -> the name of its set of effects
     method: str  # its short name
     estimator: str  # and its long one
     correction: str | None
@@ -32,4 +32,4 @@ class Description:
     @property
     def covariance_name(self) -> str:
         """Short enough for a table's column."""
-        return self.covariance.removesuffix(" (inverse information)")
+        return self.covariance.partition(" (")[0]

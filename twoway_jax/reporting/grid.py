@@ -1,4 +1,4 @@
-"""A table of labelled rows in blocks, drawn as text, HTML or LaTeX. All escaping happens here."""
+"""A table of labelled rows in blocks, drawn as text, Markdown, HTML or LaTeX. All escaping happens here."""
 
 import re
 from collections.abc import Sequence
@@ -7,7 +7,7 @@ from html import escape
 from typing import NamedTuple
 from unicodedata import combining, east_asian_width
 
-from twoway_jax.reporting.formats import escape_latex, one_line
+from twoway_jax.reporting.labels import Label, latex_of, one_line
 
 
 class Number(NamedTuple):
@@ -17,7 +17,7 @@ class Number(NamedTuple):
     stars: str = ""
 
 
-Cell = str | Number
+Cell = Label | Number
 
 
 class Block(NamedTuple):
@@ -27,84 +27,128 @@ class Block(NamedTuple):
 
 @dataclass(frozen=True)
 class Grid:
-    header: Sequence[str]
+    header: Sequence[Label]
     blocks: Sequence[Block]
+    notes: Sequence[Label] = ()  # short lines under the table
+
+    @property
+    def _margin(self) -> int:
+        """Stars and closing parentheses hang in a margin, so that the digits line up."""
+        cells = (cell for block in self.blocks for row in block.rows for cell in row)
+        return max((len(_parted(cell)[1]) for cell in cells if isinstance(cell, Number)), default=0)
 
     def to_text(self) -> str:
-        starred = any(
-            isinstance(cell, Number) and cell.stars for _, rows in self.blocks for row in rows for cell in row
-        )
-        header = _text_row(self.header, starred)
-        bodies = [[_text_row(row, starred) for row in block.rows] for block in self.blocks]
-        columns = zip(header, *(row for body in bodies for row in body), strict=True)
-        widths = [max(map(_width, column)) for column in columns]
-
-        def line(row: list[str]) -> str:
-            gaps = [" " * (width - _width(cell)) for width, cell in zip(widths, row, strict=True)]
-            return "  ".join([row[0] + gaps[0], *map(str.__add__, gaps[1:], row[1:])]).rstrip()
-
-        rule, lines = "-" * (sum(widths) + 2 * len(widths) - 2), [line(header)]
+        margin = self._margin
+        header = _text_row(self.header, margin)
+        bodies = [[_text_row(row, margin) for row in block.rows] for block in self.blocks]
+        widths = _widths([header, *(row for body in bodies for row in body)])
+        rule, lines = "-" * (sum(widths) + 2 * len(widths) - 2), ["  ".join(_padded(header, widths))]
         for block, body in zip(self.blocks, bodies, strict=True):
-            lines += [rule, *([one_line(block.title)] if block.title else []), *map(line, body)]
-        return "\n".join([*lines, rule])
+            lines += [rule, *([one_line(block.title)] if block.title else [])]
+            lines += ("  ".join(_padded(row, widths)) for row in body)
+        return "\n".join(map(str.rstrip, [*lines, rule, *map(one_line, self.notes)]))
+
+    def to_markdown(self) -> str:
+        """A pipe table, which has no rules: the blocks' titles are bold, and a block without one follows a gap."""
+        rows, blank = [list(map(_markdown_cell, self.header))], [""] * (len(self.header) - 1)
+        for place, block in enumerate(self.blocks):
+            if block.title or place:
+                rows.append([block.title and f"**{escape_markdown(block.title)}**", *blank])
+            rows += (list(map(_markdown_cell, row)) for row in block.rows)
+        widths = [max(width, 4) for width in _widths(rows)]
+        rows.insert(1, [":" + "-" * (widths[0] - 1), *("-" * (width - 1) + ":" for width in widths[1:])])
+        table = "\n".join(f"| {' | '.join(_padded(row, widths))} |" for row in rows)
+        return f"{table}\n\n{' '.join(map(escape_markdown, self.notes))}".rstrip()
 
     def to_html(self) -> str:
-        lines = [f"<table>\n<thead>{_html_row(self.header, 'th')}</thead>"]
+        margin, span = self._margin, f'colspan="{len(self.header)}"'
+        lines = [f'<table style="{TABLE}; border-top: 2px solid">']
+        lines.append(f"<thead>{_html_row(self.header, 'th', margin)}</thead>")
         for title, rows in self.blocks:
             lines.append('<tbody style="border-top: 1px solid">')
             if title:
-                lines.append(f'<tr><th colspan="{len(self.header)}" {LEFT}>{escape_html(title)}</th></tr>')
-            lines += [*(_html_row(row, "td") for row in rows), "</tbody>"]
-        return "\n".join([*lines, "</table>"])
+                lines.append(f'<tr><th {span} style="{LEFT}">{escape_html(title)}</th></tr>')
+            lines += [*(_html_row(row, "td", margin) for row in rows), "</tbody>"]
+        notes = (
+            f'<tr><td {span} style="{LEFT}; font-size: smaller">{"<br>".join(map(escape_html, self.notes))}</td></tr>'
+        )
+        return "\n".join([*lines, f'<tfoot style="border-top: 2px solid">{notes}</tfoot>', "</table>"])
 
-    def to_latex(self, note: str) -> str:
-        """A `tabular` with the rules of booktabs. `note` is LaTeX already."""
-        span = rf"\multicolumn{{{len(self.header)}}}{{l}}"
-        lines = [rf"\begin{{tabular}}{{l{'c' * (len(self.header) - 1)}}}", r"\toprule", _latex_row(self.header)]
+    def to_latex(self) -> str:
+        """A `tabular` with the rules of booktabs."""
+        span, columns = rf"\multicolumn{{{len(self.header)}}}{{l}}", "c" if self._margin else "r"
+        lines = [rf"\begin{{tabular}}{{l{columns * (len(self.header) - 1)}}}", r"\toprule", latex_row(self.header)]
         for title, rows in self.blocks:
             lines.append(r"\midrule")
             if title:
-                lines.append(rf"{span}{{\textit{{{escape_latex(one_line(title))}}}}} \\")
-            lines += map(_latex_row, rows)
-        return "\n".join([*lines, r"\bottomrule", rf"{span}{{\footnotesize {note}}} \\", r"\end{tabular}"])
+                lines.append(rf"{span}{{\textit{{{latex_of(title)}}}}} \\")
+            lines += map(latex_row, rows)
+        notes = (rf"{span}{{\footnotesize {latex_of(note)}}} \\" for note in self.notes)
+        return "\n".join([*lines, r"\bottomrule", *notes, r"\end{tabular}"])
+
+
+def _parted(cell: Cell) -> tuple[str, str]:
+    """What lines up, and what hangs in the margin."""
+    if not isinstance(cell, Number):
+        return one_line(cell), ""
+    return (cell.text[:-1], ")") if cell.text.endswith(")") else (cell.text, cell.stars)
 
 
 def _width(text: str) -> int:
     return sum(0 if combining(character) else 1 + (east_asian_width(character) in "WF") for character in text)
 
 
-def _text_row(row: Sequence[Cell], starred: bool) -> list[str]:
-    """Stars and closing parentheses hang in a margin, so that the digits line up."""
-    cells = [one_line(row[0])]
-    for cell in row[1:]:
-        text, marks = cell if isinstance(cell, Number) else (one_line(cell), "")
-        if isinstance(cell, Number) and text.endswith(")"):
-            text, marks = text[:-1], ")"
-        cells.append(text + marks.ljust(3 if starred else 0))
-    return cells
+def _widths(rows: Sequence[Sequence[str]]) -> list[int]:
+    return [max(map(_width, column)) for column in zip(*rows, strict=True)]
 
 
-LEFT = 'style="text-align: left"'
+def _padded(row: Sequence[str], widths: Sequence[int]) -> list[str]:
+    gaps = [" " * (width - _width(cell)) for width, cell in zip(widths, row, strict=True)]
+    return [row[0] + gaps[0], *map(str.__add__, gaps[1:], row[1:])]
 
 
-def escape_html(text: str) -> str:
-    """Each dollar sign gets an element of its own, or a notebook would set what lies between two as mathematics."""
-    return escape(text).replace("$", "<span>$</span>")
+def _text_row(row: Sequence[Cell], margin: int) -> list[str]:
+    return [one_line(row[0]), *(text + marks.ljust(margin) for text, marks in map(_parted, row[1:]))]
 
 
-def _html_row(row: Sequence[Cell], tag: str) -> str:
-    label, *cells = (escape_html(cell.text + cell.stars if isinstance(cell, Number) else cell) for cell in row)
-    others = "".join(f'<{tag} style="text-align: right">{cell}</{tag}>' for cell in cells)
-    return f"<tr><{tag} {LEFT}>{label}</{tag}>{others}</tr>"
+# Only what some dialect would read as markup, so that the source stays readable: kids0_2, x [2], o^year.
+_MARKUP = re.compile(r"[\\`*|~$@]|(?<![^\W_])_|_(?![^\W_])|\[(?=.*\][(\[{]|\^)|\^(?=\[|\S*\^)")
+
+
+def escape_markdown(label: object) -> str:
+    text = re.sub(r"&(?=#?\w+;)", "&amp;", one_line(label))
+    return _MARKUP.sub(r"\\\g<0>", re.sub(r"<(?![ =])", "&lt;", text))
+
+
+def _markdown_cell(cell: Cell) -> str:
+    return cell.text + cell.stars if isinstance(cell, Number) else escape_markdown(cell)
+
+
+TABLE = "border-collapse: collapse; margin-bottom: 1em; font-variant-numeric: tabular-nums"
+LEFT = "text-align: left; padding: 0.15em 0.6em"
+_RIGHT = "text-align: right; padding: 0.15em 0.6em; white-space: nowrap"
+
+
+def escape_html(label: object) -> str:
+    """A dollar sign or a backslash gets an element of its own, or a notebook might set mathematics from there on."""
+    return re.sub(r"[$\\]", r"<span>\g<0></span>", escape(one_line(label)))
+
+
+def _html_row(row: Sequence[Cell], tag: str, margin: int) -> str:
+    hanging = f'<span style="display: inline-block; width: {0.5 * margin:g}em; text-align: left">{{}}</span>'
+    cells = (escape_html(text) + hanging.format(marks) * bool(margin) for text, marks in map(_parted, row[1:]))
+    others = "".join(f'<{tag} style="{_RIGHT}">{cell}</{tag}>' for cell in cells)
+    return f'<tr><{tag} style="{LEFT}">{escape_html(row[0])}</{tag}>{others}</tr>'
 
 
 def _latex_cell(cell: Cell) -> str:
     if not isinstance(cell, Number):
-        return escape_latex(one_line(cell))
+        return latex_of(cell)
     text = re.sub(r"e([+-]\d+)", lambda power: rf"{{\times}}10^{{{int(power[1])}}}", cell.text)
+    text = text.replace("inf", r"\infty").replace("nan", r"\mathrm{nan}").replace("<", "{<}")
     return f"${text}{{}}^{{{cell.stars}}}$" if cell.stars else f"${text}$"
 
 
-def _latex_row(row: Sequence[Cell]) -> str:
+def latex_row(row: Sequence[Cell]) -> str:
     line = " & ".join(map(_latex_cell, row)) + r" \\"
-    return "{}" + line if line.lstrip().startswith("*") else line  # `\\*` is another command
+    return "{}" + line if line.lstrip().startswith(("*", "[")) else line  # the last `\\` would take either as its own

@@ -1,14 +1,17 @@
-"""The report of one fit, for a terminal and for Jupyter."""
+"""The report of one fit."""
 
 import textwrap
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 
 import pandas as pd
 
 from twoway_jax.errors import counted
 from twoway_jax.reporting.description import Description
-from twoway_jax.reporting.formats import number_format, one_line, term_label
-from twoway_jax.reporting.grid import LEFT, Block, Grid, escape_html
+from twoway_jax.reporting.formats import Precision, rows_averaged
+from twoway_jax.reporting.grid import LEFT, TABLE, Block, Cell, Grid, Number, escape_html, escape_markdown, latex_row
+from twoway_jax.reporting.labels import Labels, latex_of, one_line, term_label
+from twoway_jax.reporting.report import Report
 
 UNCORRECTED = "Uncorrected"
 _LINE_WIDTH = 100
@@ -16,34 +19,54 @@ _DECIMALS = 4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Summary:
+class Summary(Report):
     """`facts` is label -> text. `coef` and `ape` have `tidy`'s columns, and the MLE's estimate as "Uncorrected"."""
 
     facts: dict[str, str]
     coef: pd.DataFrame
     ape: pd.DataFrame | None
     notes: tuple[str, ...]
+    _labels: Labels = field(default_factory=dict)
+    _digits: int | None = None
 
+    @property
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {"Coefficients": self.coef} | ({} if self.ape is None else {"Average partial effects": self.ape})
+
+    @property
     def _grids(self) -> list[Grid]:
-        tables = {"Coefficients": self.coef, "Average partial effects": self.ape}
-        return [_grid(title, table) for title, table in tables.items() if table is not None]
+        return [estimates_grid(title, table, self._labels, self._digits) for title, table in self._tables.items()]
 
-    def to_text(self) -> str:
-        indent = max(map(len, self.facts)) + 2
-        facts = "\n".join(_hanging(f"{label}:".ljust(indent), text) for label, text in self.facts.items())
-        notes = "\n".join(_hanging("Note: ", note) for note in self.notes)
-        return "\n\n".join(filter(None, [facts, *(grid.to_text() for grid in self._grids()), notes]))
+    def _text(self) -> str:
+        parts = [facts_text(self.facts), *map(Grid.to_text, self._grids), notes_text(self.notes)]
+        return "\n\n".join(filter(None, parts))
 
-    def to_html(self) -> str:
+    def _markdown(self) -> str:
+        facts = "\n".join(
+            f"- **{escape_markdown(name)}:** {escape_markdown(text)}" for name, text in self.facts.items()
+        )
+        notes = (f"Note: {escape_markdown(note)}" for note in self.notes)
+        return "\n\n".join([facts, *map(Grid.to_markdown, self._grids), *notes])
+
+    def _html(self) -> str:
         facts = (
-            f"<tr><th {LEFT}>{label}</th><td {LEFT}>{escape_html(text)}</td></tr>" for label, text in self.facts.items()
+            f'<tr><th style="{LEFT}">{escape_html(name)}</th><td style="{LEFT}">{escape_html(text)}</td></tr>'
+            for name, text in self.facts.items()
         )
         notes = (f"<p>Note: {escape_html(note)}</p>" for note in self.notes)
-        tables = (grid.to_html() for grid in self._grids())
-        return "\n".join(["<div>", "<table>", *facts, "</table>", *tables, *notes, "</div>"])
+        return "\n".join([f'<table style="{TABLE}">', *facts, "</table>", *map(Grid.to_html, self._grids), *notes])
 
-    __repr__ = to_text
-    _repr_html_ = to_html
+    def _latex(self) -> str:
+        """Small and tight, so that eight columns fit a page."""
+        facts = [r"\begin{tabular}{lp{0.7\linewidth}}", *map(latex_row, self.facts.items()), r"\end{tabular}"]
+        notes = (f"Note: {latex_of(note)}" for note in self.notes)
+        body = "\n\\par\\medskip\n".join(["\n".join(facts), *map(Grid.to_latex, self._grids), *notes])
+        return "\n".join([r"\begin{flushleft}\footnotesize\setlength{\tabcolsep}{4pt}", body, r"\end{flushleft}"])
+
+    def _csv_rows(self) -> Iterator[list[object]]:
+        yield ["section", "term", *self.coef.columns]
+        for title, table in self._tables.items():
+            yield from ([title, term_label(key, self._labels), *values] for key, *values in table.itertuples())
 
 
 def estimator_facts(fit: Description, own: dict[str, str]) -> dict[str, str]:
@@ -62,8 +85,9 @@ def sample_facts(fit: Description, dropped: pd.DataFrame) -> dict[str, str]:
     reasons = dropped.loc[dropped["kind"] == "row", "reason"].value_counts()
     terms = dropped[dropped["kind"] == "term"]
     why = "; ".join(f"{reason}: {count:,}" if len(reasons) > 1 else reason for reason, count in reasons.items())
+    *others, last = (f"{side} ({name})" if side in ("unit", "period") else name for side, name in fit.effects.items())
     facts = {
-        "Effects": " and ".join(f"{side} ({column})" for side, column in fit.effects.items()),
+        "Effects": f"{', '.join(others)} and {last}" if others else last,
         "Used": f"{counted(fit.nobs, 'row')}, {counted(fit.n_units, 'unit')}, {counted(fit.n_periods, 'period')}",
         "Dropped rows": f"{reasons.sum():,} ({why})" if why else "none",
     }
@@ -72,20 +96,31 @@ def sample_facts(fit: Description, dropped: pd.DataFrame) -> dict[str, str]:
     return facts
 
 
-def _cell(column: str, value: float, style: str) -> str:
+def facts_text(facts: dict[str, str]) -> str:
+    indent = max(map(len, facts)) + 2
+    return "\n".join(_hanging(f"{name}:".ljust(indent), text) for name, text in facts.items())
+
+
+def notes_text(notes: Iterable[str]) -> str:
+    return "\n".join(_hanging("Note: ", note) for note in notes)
+
+
+def _number(column: str, value: float, style: str) -> Number:
     if column == "z value":
-        return format(value, "z.2f" if abs(value) < 1e5 else ".1e")
+        return Number(format(value, "z.2f" if abs(value) < 1e5 else ".2e"))
     if column == "Pr(>|z|)":
-        return "<0.001" if value < 0.001 else f"{value:.3f}"
-    return format(value, style)
+        return Number("<0.001" if value < 0.001 else f"{value:.3f}")
+    return Number(format(value, style))
 
 
-def _grid(title: str, table: pd.DataFrame) -> Grid:
-    rows = []
-    for key, row in table.iterrows():
-        style = number_format(row["Estimate"], row["Std. Error"], _DECIMALS)
-        rows.append([term_label(key), *(_cell(column, value, style) for column, value in row.items())])
-    return Grid([title, *table.columns], [Block("", rows)])
+def estimates_grid(title: str, table: pd.DataFrame, labels: Labels, digits: int | None) -> Grid:
+    """A table in `tidy`'s columns."""
+    precision, count = Precision.of([table], digits, _DECIMALS), rows_averaged(table)
+    rows: list[list[Cell]] = [
+        [term_label(key, labels), *(_number(column, value, precision.style(row)) for column, value in row.items())]
+        for key, row in table.iterrows()
+    ]
+    return Grid([title, *table.columns], [Block("", rows)], [f"Averaged over {count} rows."] if count else [])
 
 
 def _hanging(start: str, text: str) -> str:

@@ -1,70 +1,98 @@
 """Several fits side by side."""
 
-import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from twoway_jax.errors import TwowayError
 from twoway_jax.reporting.description import Description
-from twoway_jax.reporting.formats import STARS, csv_text, escape_latex, number_format, stars, term_label
-from twoway_jax.reporting.grid import Block, Cell, Grid, Number, escape_html
+from twoway_jax.reporting.formats import STARS, Precision, rows_averaged, stars
+from twoway_jax.reporting.grid import Block, Cell, Grid, Number
+from twoway_jax.reporting.labels import Label, Labels, Latex, as_label, term_label
+from twoway_jax.reporting.report import Report
+from twoway_jax.reporting.tex import escape_latex
 
 _STATISTICS = ["Estimate", "Std. Error", "Pr(>|z|)"]
 _DECIMALS = 3
-
-Destination = str | os.PathLike[str] | None
+_MOST_SETS_IN_A_CELL = 2
+_STARS_NOTE = Latex(
+    ", ".join(rf"$^{{{marks}}}\,p < {level}$" for marks, level in STARS.items()) + ".",
+    ", ".join(f"{marks} p < {level}" for marks, level in STARS.items()) + ".",
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
-    """A table of fits. Each `to_` method for a text format returns the text, and writes it too if given a path."""
+class Comparison(Report):
+    """A table of fits, one in each column."""
 
-    _sections: dict[str, dict[str, pd.DataFrame]]  # title -> column -> the statistics by term
-    _foot: pd.DataFrame  # a fact in each row, a fit in each column
-    _labels: Mapping[str, str]
+    _fits: dict[Label, Description]  # by the column's head
+    _sections: dict[str, list[pd.DataFrame]]  # title -> each fit's statistics by term
+    _labels: Labels
     _digits: int | None
     _stars: bool
 
-    def _rows(self, title: str) -> list[tuple[str, list[pd.Series | None]]]:
-        """Each term's label, in the order of first appearance, and its statistics in the fits that have it."""
-        by_term = [dict(table.iterrows()) for table in self._sections[title].values()]
+    def _rows(self, title: str) -> list[tuple[Label, list[pd.Series | None]]]:
+        """Each term's label, and its statistics in the fits that have it. Terms with one label share a row."""
+        by_term = [self._by_label(table) for table in self._sections[title]]
         keys = dict.fromkeys(key for rows in by_term for key in rows)
-        return [(self._label(key), [rows.get(key) for rows in by_term]) for key in keys]
+        return [(key[0], [rows.get(key) for rows in by_term]) for key in keys]
 
-    def _label(self, key: object) -> str:
-        term, *outcome = key if isinstance(key, tuple) else (key,)
-        term = self._labels.get(term, term)
-        return term_label((term, *outcome) if outcome else term)
+    def _by_label(self, table: pd.DataFrame) -> dict[tuple[Label, int], pd.Series]:
+        """The number tells apart the terms of one fit that were given the same label."""
+        rows: dict[tuple[Label, int], pd.Series] = {}
+        for key, row in table.iterrows():
+            label = term_label(key, self._labels)
+            rows[label, sum(earlier == label for earlier, _ in rows)] = row
+        return rows
 
-    def _cells(self, row: pd.Series | None) -> tuple[Cell, Cell]:
+    def _cells(self, row: pd.Series | None, precision: Precision) -> tuple[Cell, Cell]:
         if row is None:
             return "", ""
-        estimate, error, p_value = row[_STATISTICS]
-        style = number_format(estimate, error, _DECIMALS) if self._digits is None else f"z.{self._digits}f"
+        (estimate, error, p_value), style = row[_STATISTICS], precision.style(row)
         return Number(format(estimate, style), stars(p_value) if self._stars else ""), Number(f"({error:{style}})")
 
+    def _effects(self) -> dict[str, Sequence[Label]]:
+        """One row of names, or, where these would make the columns wide, a row for each set."""
+        sets = [[str(self._labels.get(name, name)) for name in fit.effects.values()] for fit in self._fits.values()]
+        if max(map(len, sets)) <= _MOST_SETS_IN_A_CELL:
+            return {"Effects": [", ".join(own) for own in sets]}
+        return {
+            f"Effects: {name}": ["yes" if name in own else "no" for own in sets] for names in sets for name in names
+        }
+
+    def _foot(self) -> dict[str, Sequence[Label | int]]:
+        fits = self._fits.values()
+        foot: dict[str, Sequence[Label | int]] = {
+            "Outcome": [as_label(self._labels.get(fit.outcome, fit.outcome)) for fit in fits],
+            "Family": [fit.family for fit in fits],
+            **self._effects(),
+            "Estimator": [fit.estimator_name for fit in fits],
+            "Covariance": [fit.covariance_name for fit in fits],
+            "Rows": [fit.nobs for fit in fits],
+            "Units": [fit.n_units for fit in fits],
+            "Periods": [fit.n_periods for fit in fits],
+        }
+        by_fit = zip(*self._sections.values(), strict=True)
+        averaged = [next(filter(None, map(rows_averaged, tables)), "") for tables in by_fit]
+        return foot | {"Rows averaged": averaged} if any(averaged) else foot
+
     def _grid(self) -> Grid:
+        precision = Precision.of((one for tables in self._sections.values() for one in tables), self._digits, _DECIMALS)
         blocks = []
         for title in self._sections:
             rows: list[list[Cell]] = []
             for label, found in self._rows(title):
-                estimates, errors = zip(*map(self._cells, found), strict=True)
+                estimates, errors = zip(*(self._cells(row, precision) for row in found), strict=True)
                 rows += [[label, *estimates], ["", *errors]]
             blocks.append(Block(title, rows))
         foot = [
-            [label, *(f"{fact:,}" if isinstance(fact, int) else fact for fact in facts)]
-            for label, *facts in self._foot.itertuples()
+            [name, *(f"{fact:,}" if isinstance(fact, int) else fact for fact in facts)]
+            for name, facts in self._foot().items()
         ]
-        return Grid(["", *self._foot.columns], [*blocks, Block("", foot)])
-
-    def _note(self, star_template: str = "{} p < {}") -> str:
-        legend = ", ".join(star_template.format(marks, level) for marks, level in STARS.items())
-        return "Standard errors in parentheses." + (f" {legend}." if self._stars else "")
+        notes: list[Label] = ["Standard errors in parentheses.", *[_STARS_NOTE] * self._stars]
+        return Grid(["", *self._fits], [*blocks, Block("", foot)], notes)
 
     def to_frame(self) -> pd.DataFrame:
         """The numbers, unrounded, by (section, term, statistic), with a column for each fit."""
@@ -72,57 +100,28 @@ class Comparison:
         for title in self._sections:
             for label, found in self._rows(title):
                 for statistic in _STATISTICS:
-                    keys.append((title, label, statistic))
+                    keys.append((title, str(label), statistic))
                     values.append([None if row is None else row[statistic] for row in found])
         index = pd.MultiIndex.from_tuples(keys, names=["section", "term", "statistic"])
-        return pd.DataFrame(values, index, self._foot.columns, dtype=float)
+        return pd.DataFrame(values, index, list(map(str, self._fits)), dtype=float)
 
-    def to_text(self, path: Destination = None) -> str:
-        return _written(f"{self._grid().to_text()}\n{self._note()}", path)
+    def _text(self) -> str:
+        return self._grid().to_text()
 
-    def to_html(self, path: Destination = None) -> str:
-        html = f"<div>\n{self._grid().to_html()}\n<p>{escape_html(self._note())}</p>\n</div>"
-        # A fragment declares no encoding, and character references need none.
-        return _written(html.encode("ascii", "xmlcharrefreplace").decode(), path)
+    def _markdown(self) -> str:
+        return self._grid().to_markdown()
 
-    def to_latex(self, path: Destination = None) -> str:
-        """A `tabular`, which needs the package booktabs."""
-        return _written(self._grid().to_latex(self._note("$^{{{}}}\\,p < {}$")), path)
+    def _html(self) -> str:
+        return self._grid().to_html()
 
-    def to_csv(self, path: Destination = None) -> str:
-        """`to_frame` and the foot. It has no stars or parentheses, which a spreadsheet would misread."""
+    def _latex(self) -> str:
+        return self._grid().to_latex()
+
+    def _csv_rows(self) -> Iterator[Sequence[object]]:
         frame = self.to_frame()
-        numbers = ([*key, *values] for key, *values in frame.itertuples())
-        foot = (["Model", label, "", *facts] for label, *facts in self._foot.itertuples())
-        return _written(csv_text([[*frame.index.names, *frame.columns], *numbers, *foot]), path)
-
-    def __repr__(self) -> str:
-        return self.to_text()
-
-    def _repr_html_(self) -> str:
-        return self.to_html()
-
-
-def foot_facts(fit: Description) -> dict[str, str | int]:
-    return {
-        "Outcome": fit.outcome,
-        "Family": fit.family,
-        "Effects": ", ".join(fit.effects.values()),
-        "Estimator": fit.estimator_name,
-        "Covariance": fit.covariance_name,
-        "Rows": fit.nobs,
-        "Units": fit.n_units,
-        "Periods": fit.n_periods,
-    }
-
-
-def _written(text: str, path: Destination) -> str:
-    if path is not None:
-        try:
-            Path(path).expanduser().write_text(text.removesuffix("\n") + "\n", encoding="utf-8")
-        except OSError as error:
-            raise TwowayError(f"Cannot write {path}: {error.strerror}.") from error
-    return text
+        yield [*frame.index.names, *frame.columns]
+        yield from ([*key, *values] for key, *values in frame.itertuples())
+        yield from (["Model", name, "", *facts] for name, facts in self._foot().items())
 
 
 def escaped_for_latex(table: Any) -> Any:
