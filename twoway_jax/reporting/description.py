@@ -20,7 +20,7 @@ class Description:
     loglik: float
     nobs: int
     n_units: int
-    n_periods: int
+    n_periods: int | None  # None where no column gives the time
 
     @property
     def estimator_name(self) -> str:

@@ -61,7 +61,7 @@ class Summary(Report):
         facts = [r"\begin{tabular}{lp{0.7\linewidth}}", *map(latex_row, self.facts.items()), r"\end{tabular}"]
         notes = (f"Note: {latex_of(note)}" for note in self.notes)
         body = "\n\\par\\medskip\n".join(["\n".join(facts), *map(Grid.to_latex, self._grids), *notes])
-        return "\n".join([r"\begin{flushleft}\footnotesize\setlength{\tabcolsep}{4pt}", body, r"\end{flushleft}"])
+        return "\n".join([r"\begin{flushleft}\footnotesize\setlength{\tabcolsep}{3pt}", body, r"\end{flushleft}"])
 
     def _csv_rows(self) -> Iterator[list[object]]:
         yield ["section", "term", *self.coef.columns]
@@ -86,9 +86,10 @@ def sample_facts(fit: Description, dropped: pd.DataFrame) -> dict[str, str]:
     terms = dropped[dropped["kind"] == "term"]
     why = "; ".join(f"{reason}: {count:,}" if len(reasons) > 1 else reason for reason, count in reasons.items())
     *others, last = (f"{side} ({name})" if side in ("unit", "period") else name for side, name in fit.effects.items())
+    counts = {"row": fit.nobs, "unit": fit.n_units, "period": fit.n_periods}
     facts = {
         "Effects": f"{', '.join(others)} and {last}" if others else last,
-        "Used": f"{counted(fit.nobs, 'row')}, {counted(fit.n_units, 'unit')}, {counted(fit.n_periods, 'period')}",
+        "Used": ", ".join(counted(count, noun) for noun, count in counts.items() if count is not None),
         "Dropped rows": f"{reasons.sum():,} ({why})" if why else "none",
     }
     if len(terms):

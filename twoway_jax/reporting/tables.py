@@ -72,11 +72,11 @@ class Comparison(Report):
             "Covariance": [fit.covariance_name for fit in fits],
             "Rows": [fit.nobs for fit in fits],
             "Units": [fit.n_units for fit in fits],
-            "Periods": [fit.n_periods for fit in fits],
+            "Periods": [fit.n_periods or "" for fit in fits],
         }
         by_fit = zip(*self._sections.values(), strict=True)
         averaged = [next(filter(None, map(rows_averaged, tables)), "") for tables in by_fit]
-        return foot | {"Rows averaged": averaged} if any(averaged) else foot
+        return {name: facts for name, facts in (foot | {"Rows averaged": averaged}).items() if any(facts)}
 
     def _grid(self) -> Grid:
         precision = Precision.of((one for tables in self._sections.values() for one in tables), self._digits, _DECIMALS)

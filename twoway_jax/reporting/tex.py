@@ -53,12 +53,24 @@ _ACCENTS = {mark: f"\\{command}{{@}}" for mark, command in zip(_COMBINING, "`'^~
     "\u031b": r"@\kern-.15em'",
     "\u0309": r"\mbox{\ooalign{@\cr\hidewidth\raise1.2ex\hbox{\tiny?}\hidewidth}}",
 }
+_STACKED = r"\mbox{\ooalign{@\cr\hidewidth\raise.5ex\hbox{?}\hidewidth}}"
+_ABOVE = 230  # Unicode's class of the accents over a letter
 _MATH_ACCENTS = _commands("\u0301acute \u0302hat \u0303tilde \u0304bar \u0307dot \u0308ddot")
 _SCRIPTS = {"<super>": r"\textsuperscript", "<sub>": r"\textsubscript"}
 _CHARACTERS = {command: mark for mark, command in (_TEXT | _MATH).items()} | {r"\ge": "≥", r"\le": "≤", r"\to": "→"}
 _MARKS = {command: mark for mark, command in _MATH_ACCENTS.items()} | {
     spelling.removesuffix("{@}"): mark for mark, spelling in _ACCENTS.items()
 }
+
+
+def _accented(spelling: str, marks: list[str]) -> str:
+    """TeX's own accents sit only on a bare letter, so those above go on first, and a second one is raised by hand."""
+    for place, mark in enumerate(sorted(marks, key=unicodedata.combining, reverse=True)):
+        if place and unicodedata.combining(mark) == _ABOVE:
+            spelling = _STACKED.replace("?", _ACCENTS[mark].replace("@", "")).replace("@", spelling)
+        else:
+            spelling = _ACCENTS[mark].replace("@", spelling)
+    return spelling
 
 
 def _spelled(letter: str) -> str | None:
@@ -70,10 +82,7 @@ def _spelled(letter: str) -> str | None:
         accents = "".join(_MATH_ACCENTS[mark] + "{" for mark in marks)
         return rf"\ensuremath{{{accents}{_MATH[base]}{'}' * len(marks)}}}"
     if base in _SPELLINGS and all(mark in _ACCENTS for mark in marks):
-        spelling = _SPELLINGS[base]
-        for mark in marks:
-            spelling = _ACCENTS[mark].replace("@", spelling)
-        return spelling
+        return _accented(_SPELLINGS[base], marks)
     if (simpler := unicodedata.normalize("NFKC", letter)) == letter:  # as for ², ½ or the micro sign
         return None
     script = _SCRIPTS.get(unicodedata.decomposition(base).partition(" ")[0])
