@@ -16,6 +16,12 @@ _NORMAL_TAIL = -36.0
 # Mills' ratio is (1 - 1/z^2 + 3/z^4 - ...) / |z|; at the switch the first term left out is below 1e-16.
 _MILLS_SERIES = np.cumprod([1.0, *(-np.arange(1.0, 14.0, 2.0))])[::-1]
 _STIRLING_SERIES = np.array([1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12])
+_STIRLING_FROM = 8
+_SMALL_FACTORIALS = [math.lgamma(k + 1) - k * math.log(k) + k for k in range(1, _STIRLING_FROM)]
+# Within this distance of zero, the first terms that the next two series leave out are below 1e-16.
+NEAR_ZERO = 0.05
+_LOG_SERIES = np.array([(-1) ** k / (k + 1) for k in range(14)])[::-1]
+_EXP_SERIES = np.array([1 / math.factorial(k) for k in range(2, 10)])[::-1]
 
 
 def _polynomial(coefficients: np.ndarray, x: Array) -> Array:
@@ -73,11 +79,47 @@ def log_normal_mass(top: Array, bottom: Array, bounded: Array) -> Array:
     return _log_of_tiny(_scaled_normal_cdf(top) - jnp.where(bounded, below, 0.0)) - _log_scale(top)
 
 
+def _stirling_series(reciprocal: Array) -> Array:
+    return reciprocal * _polynomial(_STIRLING_SERIES, reciprocal**2)
+
+
+def _eight_factors(z: Array) -> Array:
+    """z (z + 1) ... (z + 7)."""
+    pair = z * (z + 7)
+    return pair * (pair + 6) * (pair + 10) * (pair + 12)
+
+
 def log_gamma(z: Array) -> Array:
     """ln Γ(z) for z > 0: Stirling's series at z + 8, less the eight factors between."""
     shifted = z + 8
-    reciprocal = 1 / shifted
-    pair = z * (z + 7)
-    factors = pair * (pair + 6) * (pair + 10) * (pair + 12)
-    series = reciprocal * _polynomial(_STIRLING_SERIES, reciprocal**2)
-    return (shifted - 0.5) * jnp.log(shifted) - shifted + _HALF_LOG_TWO_PI + series - jnp.log(factors)
+    leading = (shifted - 0.5) * jnp.log(shifted) - shifted + _HALF_LOG_TWO_PI
+    return leading + _stirling_series(1 / shifted) - jnp.log(_eight_factors(z))
+
+
+@_elementwise
+def stirling_error(reciprocal: Array) -> Array:
+    """ln Γ(z) − (z − ½) ln z + z − ½ ln 2π, from 1 / z. It is smooth as z goes to infinity."""
+    small = reciprocal * _STIRLING_FROM > 1
+    z = 1 / jnp.where(small, reciprocal, 1.0)
+    between = (z - 0.5) * jnp.log(1 + 8 / z) - 8 + jnp.log((z + 8) ** 8 / _eight_factors(z))
+    return _stirling_series(jnp.where(small, 1 / (z + 8), reciprocal)) + jnp.where(small, between, 0.0)
+
+
+def factorial_rest(count: Array) -> Array:
+    """ln y! − y ln y + y for whole numbers y, which is small where both of its parts are huge."""
+    positive = jnp.where(count > 0, count, 1.0)
+    rest = 0.5 * jnp.log(positive) + _HALF_LOG_TWO_PI + _stirling_series(1 / positive)
+    for small, known in enumerate([0.0, *_SMALL_FACTORIALS]):
+        rest = jnp.where(count == small, known, rest)
+    return rest
+
+
+@_elementwise
+def log1p_over_near_zero(x: Array) -> Array:
+    """ln(1 + x) / x, for |x| < NEAR_ZERO."""
+    return _polynomial(_LOG_SERIES, x)
+
+
+def exp_rest_near_zero(x: Array) -> Array:
+    """exp(x) − 1 − x, for |x| < NEAR_ZERO."""
+    return x**2 * _polynomial(_EXP_SERIES, x)
