@@ -1,9 +1,10 @@
 """The leading bias of the score, as the gradient of one function whose hats stay at a pilot estimate.
 
-F(θ) = Σ_g tr(Ĥ_g⁻¹ Σ Ē[c h(θ) − s(θ) ŝ']) − Σ_i tr(Ĥ_i⁻¹ cross_i(Ē s(θ), ŝ))
+F(θ) = Σ_g tr(Σ Ē[c V̂_g h(θ) − Ĥ_g⁻¹ s(θ) ŝ']) − Σ_i tr(Ĥ_i⁻¹ cross_i(Ē s(θ), ŝ))
 
 With c = ½ its gradient is U, which the analytical correction adds to the score. With c = 1 it is ΣΥ, which a
-bias-reducing log prior's gradient must equal.
+bias-reducing log prior's gradient must equal. V̂_g is the variance of the group's estimated effect: Ĥ_g⁻¹ under a
+likelihood, and the sandwich Ĥ_g⁻¹ (Ŝ_g + 2 Ĉ_g) Ĥ_g⁻¹ under a quasi-likelihood.
 """
 
 from dataclasses import dataclass
@@ -34,7 +35,7 @@ def expected_information(model: Model, panel: Panel, params: Params) -> Informat
     """The pieces of Ē J."""
     eta, extras = panel.index(model, params), model.split(params.common)[1]
     parts = sum_over_law(model, panel, eta, extras, lambda y, p: information(model, panel, y, eta, extras, p)[2])
-    if model.family.quadrature is None:
+    if model.family.quadrature is None and not model.linear_score:
         return parts
     # A quadrature rule is exact only for derivatives in the index.
     return parts._replace(extras=information(model, panel, panel.y, eta, extras)[2].extras)
@@ -49,25 +50,34 @@ class Pilot:
     eta: Array
     extras: Array
     inverses: dict[str, Array]  # Ĥ_g⁻¹
+    variances: dict[str, Array]  # V̂_g
     past: Array  # Ĥ_i⁻¹ Σ_τ w_iτ ŝ_{i,t−τ}, (d, S, C)
 
     @classmethod
     def at(cls, model: Model, panel: Panel, params: Params, bandwidth: int) -> "Pilot":
         eta, extras = panel.index(model, params), model.split(params.common)[1]
         inverses = group_inverses(panel, expected_curvature(model, panel, eta, extras))
-        past = jnp.zeros_like(eta)
+        score = row_derivatives(model, panel, panel.y, eta, extras).score
+        past = scores_before = jnp.zeros_like(eta)
         if UNIT in inverses:
-            score = row_derivatives(model, panel, panel.y, eta, extras).score
             scores_before = weighted_past(panel, pair_weights(panel, bandwidth), score)
             past = blocks.apply(panel.layout.spread(UNIT, inverses[UNIT]), scores_before)
-        return cls(model, panel, eta, extras, inverses, past)
+
+        def sandwich(side: str) -> Array:  # a quasi-likelihood's index is a number
+            partner = score + 2 * scores_before if side == UNIT else score
+            return inverses[side] ** 2 * panel.group_sum(side, blocks.outer(score, partner))
+
+        variances = {side: sandwich(side) for side in inverses} if model.family.quasi else inverses
+        return cls(model, panel, eta, extras, inverses, variances, past)
 
     def row_terms(self, y: Array, eta: Array, extras: Array, curvature_share: float) -> Array:
         """Each row's part of F if its outcome were y. A pair of rows counts at the later one, whose index moves."""
         rows = row_derivatives(self.model, self.panel, y, eta, extras)
         pilot_score = row_derivatives(self.model, self.panel, y, self.eta, self.extras).score
-        own = curvature_share * rows.curvature - blocks.outer(rows.score, pilot_score)
-        return blocks.trace_of_product(self.panel.spread(self.inverses), own) - blocks.inner(rows.score, self.past)
+        inverse = self.panel.spread(self.inverses)
+        variance = self.panel.spread(self.variances) if self.model.family.quasi else inverse
+        noise = blocks.apply(inverse, pilot_score) + self.past
+        return curvature_share * blocks.trace_of_product(variance, rows.curvature) - blocks.inner(rows.score, noise)
 
     def score_bias(self) -> Params:
         """U."""

@@ -2,22 +2,26 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import lru_cache, partial
-from typing import Any
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from twoway_jax.core import blocks, law
-from twoway_jax.core.derivatives import differentiate
+from twoway_jax.core import law
+from twoway_jax.core.derivatives import RowDerivatives, differentiate
 from twoway_jax.core.model import Columns, Model
 from twoway_jax.errors import TwowayError
 from twoway_jax.families.family import Family
 from twoway_jax.families.outcomes import OUTCOMES
+from twoway_jax.runtime import keys
+from twoway_jax.runtime.compiled import compiled
 
 _TRIAL_INDICES = (-0.7, 0.4)
+_ENOUGH_OUTCOMES = 10_000
+_SCALE_STEP = 256.0  # a power of two, so that dividing by it rounds nothing
 
 
 def _shape_of(family: Family, role: str, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -31,53 +35,90 @@ def _shape_of(family: Family, role: str, function: Callable[..., Any], *argument
         ) from error
 
 
-@lru_cache(maxsize=256)
-def _check_shapes(model: Model) -> None:
+def _one_row(model: Model) -> dict[str, tuple[Any, ...]]:
+    """The shapes of the arguments of each function that the family has."""
     family, number = model.family, jax.ShapeDtypeStruct((), float)
     eta = jax.ShapeDtypeStruct((model.dim,), float) if model.outcome.vector_index else number
     y = jax.ShapeDtypeStruct((), jnp.int32) if model.outcome.labelled else number
-    extra = jax.eval_shape(model.named, np.zeros(model.n_extras)) | dict.fromkeys(family.columns, number)
-    key = jax.ShapeDtypeStruct((2,), jnp.uint32)
-    for role, leading in {"loglik": (y,), "mean": (), "sample": (key,)}.items():
-        if (function := getattr(family, role)) is not None:
-            shape = getattr(_shape_of(family, role, function, *leading, eta, extra), "shape", "of several values")
-            if shape != ():
+    extra = jax.eval_shape(model.named, np.zeros(model.n_extras)) | dict.fromkeys(family.row_values, number)
+    leading = {"loglik": (y,), "mean": (), "sample": (jax.ShapeDtypeStruct((2,), jnp.uint32),), "quadrature": ()}
+    return {role: (*first, eta, extra) for role, first in leading.items() if getattr(family, role) is not None}
+
+
+@lru_cache(maxsize=256)
+def _check_shapes(model: Model) -> None:
+    family = model.family
+    for role, arguments in _one_row(model).items():
+        result = _shape_of(family, role, getattr(family, role), *arguments)
+        if role == "quadrature":
+            shapes = [part.shape for part in jax.tree.leaves(result)]
+            if len(shapes) != 2 or len(shapes[0]) != 1 or shapes[0] != shapes[1]:
                 raise TwowayError(
-                    f"The `{role}` of the family {family.name!r} must return one number for a row, "
-                    f"but its result has the shape {shape}."
+                    f"The `quadrature` of the family {family.name!r} must return nodes and weights, "
+                    f"two vectors of one length, but its results have the shapes {shapes}."
                 )
-    if family.quadrature is not None:
-        shapes = [
-            part.shape for part in jax.tree.leaves(_shape_of(family, "quadrature", family.quadrature, eta, extra))
-        ]
-        if len(shapes) != 2 or len(shapes[0]) != 1 or shapes[0] != shapes[1]:
+        elif (shape := getattr(result, "shape", "of several values")) != ():
             raise TwowayError(
-                f"The `quadrature` of the family {family.name!r} must return nodes and weights, "
-                f"two vectors of one length, but its results have the shapes {shapes}."
+                f"The `{role}` of the family {family.name!r} must return one number for a row, "
+                f"but its result has the shape {shape}."
             )
 
 
-@partial(jax.jit, static_argnums=0)
-def _trial(model: Model, y: Array, indices: Array, extras: Array, columns: Columns) -> tuple[Array, Array, Array]:
-    """Whether the curvature is the same for different outcomes, whether it is positive, whether the law sums to 1."""
+def _checked(model: Model) -> Model:
+    """A user's functions may read other values than at the last fit, and must then be compiled anew."""
+    if keys.is_own(model.family):
+        return model
+    _check_shapes(model)
+    digests = [keys.behaviour(getattr(model.family, role), *shapes) for role, shapes in _one_row(model).items()]
+    return replace(model, behaviour=keys.digest(digests))
+
+
+class _Findings(NamedTuple):
+    curvature: Array  # (d, d, outcomes, indices)
+    score_slope: Array  # ∂s/∂y, for a quasi-likelihood
+    mass: Array  # of a discrete law
+
+
+@compiled
+def _trial(model: Model, y: Array, indices: Array, extras: Array, columns: Columns) -> _Findings:
     shape = (len(y), len(indices))
     eta = jnp.broadcast_to(jnp.arange(1, model.dim + 1)[:, None, None] * indices, (model.dim, *shape))
     columns = {name: jnp.full(shape, value) for name, value in columns.items()}
-    curvature = differentiate(lambda index: model.loglik(y[:, None], index, extras, columns), eta).curvature
+
+    def rows(outcomes: Array) -> RowDerivatives:
+        return differentiate(lambda index: model.loglik(outcomes[:, None], index, extras, columns), eta)
+
+    score_slope = jax.jvp(rows, (y,), (jnp.ones_like(y),))[1].score if model.family.quasi else jnp.zeros(())
     mass = law.total_probability(model, eta, extras, columns) if model.support else jnp.zeros(())
-    return (
-        jnp.allclose(curvature, curvature[:, :, :1], rtol=1e-8, atol=1e-12),
-        ~jnp.any(blocks.diagonal(curvature) <= 0),
-        jnp.allclose(mass, 1.0, atol=1e-3),
-    )
+    return _Findings(rows(y).curvature, score_slope, mass)
 
 
 def _trial_points(model: Model, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Some outcomes, and some indices to try each at."""
-    if model.outcome.discrete:
+    if model.outcome.discrete and not model.family.quasi:
         return np.arange(min(model.support or 4, 8), dtype=float), np.array(_TRIAL_INDICES)
-    outcomes = np.quantile(y, [0.0, 0.25, 0.5, 0.75, 1.0], method="nearest")
-    return outcomes, np.asarray(model.outcome.start(outcomes[1:-1]))
+    inside = y[y != model.ends[0]] if np.any(y != model.ends[0]) else y
+    typical = np.quantile(inside[:: 1 + len(inside) // _ENOUGH_OUTCOMES], [0.25, 0.5, 0.75], method="nearest")
+    return np.array([y.min(), *typical, y.max()]), np.asarray(model.outcome.start(typical))
+
+
+def _scale(curvature: Array) -> float:
+    """About a typical row's curvature, rounded so that similar data share compiled code."""
+    typical = np.median(np.abs(curvature))
+    return float(_SCALE_STEP ** np.round(np.log(typical) / np.log(_SCALE_STEP))) if 0 < typical < np.inf else 1.0
+
+
+def _tried(model: Model, y: np.ndarray, columns: Mapping[str, np.ndarray]) -> Model:
+    outcomes, indices = _trial_points(model, y)
+    first_row = {name: values[0] for name, values in columns.items()}
+    curvature, score_slope, mass = jax.device_get(_trial(model, outcomes, indices, model.start(y, 0), first_row))
+    model = replace(model, curved=not np.any(np.diagonal(curvature) <= 0))
+    if model.family.quasi:
+        linear = np.allclose(score_slope, score_slope[:, :1], rtol=1e-8, atol=0) and np.all(score_slope != 0)
+        return replace(model, linear_score=bool(linear), scale=_scale(curvature))
+    same = np.allclose(curvature, curvature[:, :, :1], rtol=1e-8, atol=1e-12)
+    canonical = same and model.outcome.discrete and not model.n_extras
+    return replace(model, canonical=canonical, summable=np.allclose(mass, 1.0, atol=1e-3))
 
 
 def bind(
@@ -90,7 +131,8 @@ def bind(
     """The model for the outcomes `y`. A family that breaks the interface is refused here, with the reason."""
     kind = OUTCOMES[family.outcome]
     support = n_categories if kind.finite else 0
-    if kind.discrete and not kind.finite and None in (family.mean, family.sample, family.quadrature):
+    summed = not family.quasi and None in (family.mean, family.sample, family.quadrature)
+    if kind.discrete and not kind.finite and summed:
         # Far past the largest count, and rounded so that similar data share compiled code.
         support = 2 ** int(np.ceil(np.log2(4 * np.max(y) + 40)))
     starts = {name: extra.start_for(y) for name, extra in family.extras.items()}
@@ -102,13 +144,7 @@ def bind(
                 f"The extra parameter {name!r} starts at {start.tolist()}: "
                 f"it must be a number or a vector that meets its constraint, {family.extras[name].constraint!r}."
             )
-    model = Model(family, support, tuple(start.shape for start in starts.values()), float(first_cutoff))
-    _check_shapes(model)
-    if family.canonical or family.error_scale is not None:
+    model = _checked(Model(family, support, tuple(start.shape for start in starts.values()), float(first_cutoff)))
+    if (family.canonical and not family.quasi) or family.error_scale is not None:
         return replace(model, canonical=family.canonical, summable=support > 0)
-    outcomes, indices = _trial_points(model, y)
-    first_row = {name: row[0] for name, row in (columns or {}).items()}
-    canonical, curved, summable = map(bool, _trial(model, outcomes, indices, model.start(y, 0), first_row))
-    return replace(
-        model, canonical=canonical and kind.discrete and not model.n_extras, summable=summable, curved=curved
-    )
+    return _tried(model, y, columns or {})

@@ -32,6 +32,10 @@ def sum_over_law(model: Model, panel: Panel, eta: Array, extras: Array, term: Ca
     if model.summable:
         values = jnp.arange(model.support, dtype=float)
         return _accumulate(lambda y: term(y, probability(model, y, eta, extras, panel.columns)), values)
+    if model.linear_score:
+        # The outcome and its mirror image have the model's mean and the observed squared error: all that is needed.
+        mirrored = 2 * mean(model, eta, extras, panel.columns) - panel.y
+        return add(term(panel.y, 0.5), term(mirrored, 0.5))
     return term(panel.y, 1.0)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from twoway_jax.families.family import CUTOFFS, Family
-from twoway_jax.families.outcomes import OUTCOMES, Outcome
+from twoway_jax.families.outcomes import OUTCOMES, TRIALS, Outcome
 
 Columns = dict[str, Array]
 
@@ -32,6 +32,9 @@ class Model:
     canonical: bool = False  # the curvature does not depend on the outcome, and there are no extra parameters
     summable: bool = False  # the outcome is discrete, and exp(ℓ) sums to one over its values
     curved: bool = True  # every row's curvature is positive, so that each H_g has a logarithm
+    linear_score: bool = False  # of a quasi-likelihood: the score is linear in the outcome
+    scale: float = 1.0  # what ℓ is divided by. A quasi-likelihood's is arbitrary, and tolerances need one near 1
+    behaviour: str = ""  # a digest of what a user's functions computed when they were bound
 
     @property
     def outcome(self) -> Outcome:
@@ -61,9 +64,9 @@ class Model:
     @property
     def ends(self) -> tuple[float | None, float | None]:
         """The outcomes that an index of minus and of plus infinity make certain."""
-        if not self.outcome.discrete:
-            return self.family.censored_at
-        return 0, (self.support - 1 if self.outcome.finite else None)
+        if self.outcome.finite:
+            return 0, self.support - 1
+        return self.family.censored_at if self.outcome.ends == (None, None) else self.outcome.ends
 
     @property
     def has_mean(self) -> bool:
@@ -74,6 +77,10 @@ class Model:
         """Whether expectations over the outcome can be taken."""
         return self.summable or self.family.quadrature is not None
 
+    def trials(self, columns: Columns) -> Array | float:
+        """How many single observations each row stands for. Its outcome times this is the one in the data."""
+        return columns[TRIALS] if self.outcome.has_trials else 1.0
+
     def start(self, y: np.ndarray, n_terms: int) -> np.ndarray:
         """Starting values of the common parameters: the slopes, the cutoffs, the family's own."""
         cutoffs = np.zeros(0)
@@ -83,6 +90,14 @@ class Model:
             cutoffs = self.first_cutoff + log_odds[1:] - log_odds[0]
         own = [extra.start_for(y).ravel() for extra in self.family.extras.values()]
         return np.concatenate([np.zeros(self.dim * n_terms), cutoffs, *own])
+
+    def floors(self, n_common: int) -> np.ndarray:
+        """(p,) where each common parameter may come to rest; minus infinity for most."""
+        own = [
+            np.full(shape or 1, -np.inf if extra.floor is None else extra.floor)
+            for extra, shape in zip(self.family.extras.values(), self.extra_shapes, strict=True)
+        ]
+        return np.concatenate([np.full(n_common - sum(map(len, own)), -np.inf), *own])
 
     def split(self, common: Array) -> tuple[Array, Array]:
         """The slopes (d, K) and the extra parameters (m,)."""
@@ -122,4 +137,5 @@ class Model:
     def loglik(self, y: Array, eta: Array, extras: Array, columns: Columns) -> Array:
         """ℓ (S, C), from the outcomes (S, C) or one for all rows, and the index (d, S, C)."""
         y = jnp.broadcast_to(y, eta.shape[1:]).astype(jnp.int32 if self.outcome.labelled else eta.dtype)
-        return self.lift(self.family.loglik, eta, extras, columns, y)
+        rows = self.lift(self.family.loglik, eta, extras, columns, y)
+        return rows if self.scale == 1 else rows / self.scale

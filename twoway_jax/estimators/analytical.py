@@ -4,20 +4,35 @@ from dataclasses import replace
 
 from twoway_jax.core.averaging import Adjusting
 from twoway_jax.core.density import Target
-from twoway_jax.estimators import delta_method
+from twoway_jax.estimators import delta_method, network
 from twoway_jax.estimators.corrections import check_expected, checked_bandwidth, correction_notes, wanted_bandwidth
-from twoway_jax.estimators.method import Averager, Estimate, Method, Recipe, Solved, Task
+from twoway_jax.estimators.method import Averager, Estimate, Fitted, Method, Recipe, Record, Solved, Task
 from twoway_jax.estimators.mle import MLE
 from twoway_jax.estimators.options import Options
 from twoway_jax.estimators.steps import bias_step, conclude_refitted
+from twoway_jax.problem.nodes import pair_side
 from twoway_jax.problem.problem import Problem
 
 
 def _plan(method: Method, options: Options, problem: Problem) -> Recipe:
     check_expected(options, problem)
-    return Recipe(
-        method, Target(problem.model, bandwidth=checked_bandwidth(problem, wanted_bandwidth(options, problem)))
-    )
+    target = Target(problem.model, bandwidth=checked_bandwidth(problem, wanted_bandwidth(options, problem)))
+    if not options.family.quasi or (pairs := pair_side(problem, options.unit is not None)) is None:
+        return Recipe(method, target)
+    network.check(problem, pairs)
+    return Recipe(_IN_NETWORK, target, pairs)
+
+
+def _restore(record: Record, recipe: Recipe, problem: Problem, options: Options) -> tuple[Recipe, Estimate]:
+    recipe, found = MLE.restore(record, recipe, problem, options)
+    if "network" not in record:
+        return recipe, found
+    own = network.unpack(problem, record["network"])
+    return recipe._replace(method=_IN_NETWORK, settings=record["network"]["pairs"]), found._replace(own=own)
+
+
+def _notes(fitted: Fitted) -> list[str]:
+    return correction_notes(fitted.problem, fitted.recipe.target)
 
 
 def _estimate(recipe: Recipe, task: Task) -> Estimate:
@@ -38,6 +53,16 @@ ANALYTICAL = replace(
     estimate=_estimate,
     averager=_averager,
     rehearse=lambda recipe, task: bias_step(recipe.target, task.panel, task.mle.params),
-    notes=lambda fitted: correction_notes(fitted.problem, fitted.recipe.target),
+    restore=_restore,
+    notes=_notes,
     corrects=True,
+)
+_IN_NETWORK = replace(
+    ANALYTICAL,
+    estimate=network.estimate,
+    influence=network.influence,
+    store=lambda fitted: MLE.store(fitted) | {"network": network.pack(fitted)},
+    rehearse=MLE.rehearse,
+    notes=lambda fitted: _notes(fitted) + network.notes(fitted),
+    stacks=False,
 )

@@ -5,8 +5,9 @@ import numpy as np
 from twoway_jax.core.autoregression import Autoregression
 from twoway_jax.core.corrections import USES_CROSS_TIME
 from twoway_jax.core.density import Target
-from twoway_jax.core.layout import UNIT
+from twoway_jax.core.layout import PERIOD, UNIT
 from twoway_jax.errors import TwowayError
+from twoway_jax.estimators import quasi
 from twoway_jax.estimators.options import Options
 from twoway_jax.problem.problem import Problem
 
@@ -15,9 +16,12 @@ _LONG_PANEL = 30
 
 
 def _autoregression(problem: Problem) -> Autoregression | None:
-    """None unless the model is linear and normal, and the outcome's past enters through plain lags alone."""
+    """None unless the model is linear and normal, with plain lags alone, and no set but the units spans periods."""
     model, lags = problem.model, problem.outcome_lags
     if model.family.error_scale is None or not lags or len(lags) < len(problem.dynamic_columns):
+        return None
+    further = (side for side in problem.sample.sides if side not in (UNIT, PERIOD))
+    if not all(problem.is_constant_within(side, problem.sample.period) for side in further):
         return None
     scale = problem.names.index(model.family.error_scale, len(problem.terms))
     return Autoregression(tuple(lags.items()), scale, int(np.asarray(problem.panel.layout.times).max()))
@@ -33,7 +37,7 @@ def _automatic(problem: Problem, bandwidth: int) -> str:
     if _autoregression(problem):
         return "AR"
     if not problem.model.canonical:
-        return "SE+AC" if problem.model.curved else "GE-1"
+        return "SE+AC" if problem.model.curved and not problem.model.family.quasi else "GE-1"
     if bandwidth == 0:
         return "SE"
     return "SE+AC" if problem.median_length < _LONG_PANEL else "PE"
@@ -41,6 +45,8 @@ def _automatic(problem: Problem, bandwidth: int) -> str:
 
 def _check_correction(options: Options, problem: Problem, correction: str) -> None:
     name = options.family.name
+    if options.family.quasi:
+        quasi.check_correction(options, problem, correction)
     if correction in ("SE", "PE") and not problem.model.canonical:
         raise TwowayError(
             f"The correction {options.correction!r} does not suit the family {name!r}: it removes the bias only in "
@@ -49,7 +55,8 @@ def _check_correction(options: Options, problem: Problem, correction: str) -> No
     if correction == "AR" and not _autoregression(problem):
         raise TwowayError(
             f"The correction 'AR' does not suit this {name!r} model: it needs a Gaussian family, with the outcome's "
-            "past entering through plain lags such as lag(y) and in no other way. Use correction='auto'."
+            "past entering through plain lags such as lag(y) and in no other way, and no effects but the units' "
+            "may span periods. Use correction='auto'."
         )
     if options.expected and correction in ("flat", "AR"):
         raise TwowayError(f"`expected` has no meaning for the correction {correction!r}, which takes no expectation.")
@@ -57,6 +64,8 @@ def _check_correction(options: Options, problem: Problem, correction: str) -> No
 
 
 def check_expected(options: Options, problem: Problem) -> None:
+    if options.expected:
+        quasi.refuse(options.family, "expected=True", "Leave it out")
     if options.expected and not problem.model.has_law:
         raise TwowayError(
             f"expected=True needs the outcome's law, which the family {options.family.name!r} does not give: "
@@ -70,6 +79,11 @@ def checked_bandwidth(problem: Problem, bandwidth: int) -> int:
         return 0
     if UNIT not in sample.sides:
         raise TwowayError("`bandwidth` has no meaning without unit effects: only they have cross-time terms.")
+    if sample.repeats:
+        raise TwowayError(
+            f"A bandwidth pairs a unit's rows by their distance in time, but {sample.unit_name!r} has several rows in "
+            "one period. Name with unit= and time= the columns that tell the rows apart, or leave `bandwidth` out."
+        )
     if sample.calendar is None:
         raise TwowayError(f"A bandwidth needs the order of the periods. {sample.calendar_problem}")
     if bandwidth > (span := int(sample.calendar[-1] - sample.calendar[0])):
@@ -104,6 +118,6 @@ def correction_notes(problem: Problem, target: Target) -> list[str]:
     notes = []
     if default_bandwidth(problem) and not target.bandwidth and target.autoregression is None:
         notes.append("The model is dynamic, but with no cross-time term its larger bias stays uncorrected.")
-    if not problem.model.has_law:
+    if not problem.model.has_law and not problem.model.family.quasi:
         notes.append("The family gives no law for the outcome, so observed values stand in for expectations.")
     return notes

@@ -1,6 +1,6 @@
 """What a user asked for, checked as far as that needs neither the method nor the data."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -9,6 +9,7 @@ import numpy as np
 
 from twoway_jax.errors import TwowayError, check_choice, check_count, check_flag
 from twoway_jax.families import Family
+from twoway_jax.families.alternatives import Alternatives, columns_of
 from twoway_jax.families.outcomes import OUTCOMES
 from twoway_jax.samplers.settings import MH, Sampler
 
@@ -50,8 +51,8 @@ class Options:
     unit: str | None = None
     time: str | None = None
     repeats: bool = False
-    trials: str | None = None
-    alternatives: Mapping[str, Sequence[str]] | None = None
+    trials: str | int | None = None
+    alternatives: Alternatives | None = None
     ridge: float | None = None
     legacy: bool = False  # the fit was saved in format 1, and is set up by that release's rules
 
@@ -62,11 +63,28 @@ class Options:
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name), least)
         check_flag("expected", self.expected)
+        self._check_family_options()
         if self.first_cutoff is not None:
             if not OUTCOMES[self.family.outcome].has_cutoffs:
                 raise TwowayError(f"`first_cutoff` is for ordered outcomes, and {self.family.name!r} has no cutoffs.")
             if not isinstance(self.first_cutoff, Real) or not np.isfinite(self.first_cutoff):
                 raise TwowayError(f"`first_cutoff` must be a finite number, not {self.first_cutoff!r}.")
+
+    def _check_family_options(self) -> None:
+        kind, name = OUTCOMES[self.family.outcome], self.family.name
+        if kind.has_trials and self.trials is None:
+            raise TwowayError(
+                f"The family {name!r} needs `trials`: the column with each row's number of trials, or one number for "
+                "all. For a share with no such number, choose the family 'fractional'."
+            )
+        if self.trials is not None and not kind.has_trials:
+            raise TwowayError(f"`trials` has no meaning for the family {name!r}: leave it out, or choose 'binomial'.")
+        if not isinstance(self.trials, str | None):
+            check_count("trials (a column's name, or one number)", self.trials, 1)
+        if self.alternatives is not None:
+            if not kind.vector_index:
+                raise TwowayError(f"`alternatives` has no meaning for the family {name!r}: choose 'mlogit'.")
+            columns_of(self.alternatives)
 
     def given(self) -> list[str]:
         """Which of the options that only some methods take are set. A bandwidth of 0 suits them all."""

@@ -8,10 +8,15 @@ import numpy as np
 
 from twoway_jax.core.binding import bind
 from twoway_jax.errors import TwowayError
-from twoway_jax.estimators import failures
+from twoway_jax.estimators import failures, quasi
 from twoway_jax.estimators.method import Method
 from twoway_jax.estimators.methods import method_of
 from twoway_jax.estimators.options import Options
+from twoway_jax.families import Family
+from twoway_jax.families.alternatives import columns_of, pairing_notes, with_alternatives
+from twoway_jax.families.outcomes import TRIALS
+from twoway_jax.formula.expressions import Variable
+from twoway_jax.panel.outcomes import as_shares, listed_order
 from twoway_jax.panel.prepare import prepare
 from twoway_jax.panel.sample import Sample
 from twoway_jax.problem.placement import check_shares, unit_weights
@@ -23,14 +28,16 @@ _MOST_COPIED_ROWS = 20_000_000
 
 def read_sample(options: Options, data: Any) -> Sample:
     family = options.family
-    return prepare(
+    varying = [] if options.alternatives is None else columns_of(options.alternatives)
+    counted = [options.trials] if isinstance(options.trials, str) else []
+    sample = prepare(
         options.formula,
         data,
         outcome=family.outcome,
         effects=options.effects,
         offset=options.offset,
         weights=options.weights,
-        columns=tuple(family.columns),
+        columns=tuple(dict.fromkeys([*family.columns, *varying, *counted])),
         time_step=options.time_step,
         base=options.base,
         functions=options.functions,
@@ -39,6 +46,21 @@ def read_sample(options: Options, data: Any) -> Sample:
         repeats=options.repeats,
         legacy=options.legacy,
     )
+    if options.trials is not None:
+        trials = np.full(len(sample.y), sample.columns.get(str(options.trials), options.trials), float)
+        shares = as_shares(sample.outcome_name, sample.y, trials, sample.rows)
+        sample = replace(
+            sample, y=shares, columns={n: v for n, v in sample.columns.items() if n not in counted} | {TRIALS: trials}
+        )
+    return replace(sample, notes=(*sample.notes, *pairing_notes(_family(options, sample), sample.categories or ())))
+
+
+def _family(options: Options, sample: Sample) -> Family:
+    if options.alternatives is None:
+        return options.family
+    categories, outcome = sample.categories or (), sample.design.blueprint.formula.outcome
+    column = sample.frame.get(outcome.column) if isinstance(outcome, Variable) else None
+    return with_alternatives(options.family, options.alternatives, listed_order(column, categories), categories)
 
 
 def _check_weights(method: Method, sample: Sample, devices: Devices) -> None:
@@ -68,8 +90,12 @@ def set_up(
     method = method_of(options)
     check_shares(sample, devices)
     _check_weights(method, sample, devices)
-    model = bind(options.family, sample.y, len(sample.categories or ()), sample.columns, options.first_cutoff or 0.0)
-    model = replace(model, support=int(devices.from_each_host(model.support).max()))
+    if method.samples:
+        quasi.refuse(options.family, "A posterior", "Leave `method` out")
+    family = _family(options, sample)
+    model = bind(family, sample.y, len(sample.categories or ()), sample.columns, options.first_cutoff or 0.0)
+    support, scale, curved = devices.from_each_host(np.array([model.support, model.scale, model.curved])).T
+    model = replace(model, support=int(support.max()), scale=float(scale.max()), curved=bool(curved.all()))
     problem = Problem.of(sample, model, dropped_terms or {}, method.samples, devices)
     failures.check_rows(problem)
     if len(set(problem.names)) < len(problem.names):

@@ -5,7 +5,9 @@ from dataclasses import fields
 from typing import Any
 
 from twoway_jax.errors import check_choice
+from twoway_jax.families.binomial import binomial
 from twoway_jax.families.family import Extra, Family
+from twoway_jax.families.fractional import fractional
 from twoway_jax.families.gaussian import gaussian
 from twoway_jax.families.logit import logit
 from twoway_jax.families.mlogit import mlogit
@@ -13,11 +15,13 @@ from twoway_jax.families.negbin import negbin
 from twoway_jax.families.ologit import ologit
 from twoway_jax.families.oprobit import oprobit
 from twoway_jax.families.poisson import poisson
+from twoway_jax.families.ppml import ppml
 from twoway_jax.families.probit import probit
 
 __all__ = ["FAMILIES", "Extra", "Family", "as_family"]
 
-FAMILIES = {family.name: family for family in (logit, probit, ologit, oprobit, mlogit, poisson, negbin, gaussian)}
+_BUILT_IN = (logit, probit, ologit, oprobit, mlogit, poisson, negbin, gaussian, binomial, ppml, fractional)
+FAMILIES = {family.name: family for family in _BUILT_IN}
 
 
 def as_family(family: str | Family) -> Family:

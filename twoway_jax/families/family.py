@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from twoway_jax.errors import TwowayError, check_choice
-from twoway_jax.families.outcomes import OUTCOMES
+from twoway_jax.errors import TwowayError, check_choice, check_flag
+from twoway_jax.families.outcomes import OUTCOMES, TRIALS
 
 Extras = Mapping[str, Array]
 CUTOFFS = "cuts"
@@ -21,10 +21,13 @@ class Extra:
 
     start: its first value, or a function from the NumPy array of outcomes to that value.
     constraint: "real", "positive", "increasing" (for a vector), or open bounds (lower, upper).
+    floor: for a number whose lower bound is a proper limit of the likelihood, as a dispersion of zero is: a value just
+        inside that bound. A search may rest there, and is corrected from there.
     """
 
     start: float | Sequence[float] | Callable[[np.ndarray], Any] = 0.0
     constraint: str | tuple[float, float] = "real"
+    floor: float | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.constraint, str):
@@ -50,9 +53,10 @@ class Family:
     `columns` and, for an ordered outcome, the vector "cuts" of all cutoffs.
 
     loglik: (y, eta, extra) -> the log-likelihood, a number that is concave in `eta`.
-    outcome: "binary", "ordered", "categorical", "count" or "real". Ordered and categorical outcomes arrive as
-        integers from 0, the base first.
-    mean: (eta, extra) -> the outcome's mean. Discrete outcomes get it from `loglik`; a real one needs it for
+    outcome: "binary", "ordered", "categorical", "count", "successes" (out of `trials=`), "share" (in [0, 1]),
+        "nonnegative" or "real". Ordered and categorical outcomes arrive as integers from 0, the base first. Successes
+        arrive as their share of extra["trials"].
+    mean: (eta, extra) -> the outcome's mean. Discrete outcomes get it from `loglik`; any other needs it for
         partial effects and predictions.
     extra: name -> `Extra`, or just a starting value.
     columns: names of further numeric columns of the data.
@@ -93,15 +97,36 @@ class Family:
         if isinstance(self.columns, str):
             raise TwowayError(f"The family's `columns` must be a list of names: write [{self.columns!r}].")
         kind = OUTCOMES[self.outcome]
-        names = [*self.extra, *self.columns, *([CUTOFFS] if kind.has_cutoffs else [])]
+        names = [*self.extra, *self.row_values, *([CUTOFFS] if kind.has_cutoffs else [])]
         if repeated := sorted({name for name in names if names.count(name) > 1}):
             raise TwowayError(f"The name {repeated[0]!r} stands twice among the extra parameters, columns and cutoffs.")
-        if kind.discrete and tuple(self.censored_at) != (None, None):
-            raise TwowayError("`censored_at` is for real outcomes: a discrete outcome's ends are known already.")
+        if kind.ends != (None, None) and tuple(self.censored_at) != (None, None):
+            raise TwowayError(f"`censored_at` is for real outcomes: a {self.outcome!r} one's ends are known already.")
         if kind.labelled and self.mean is not None:
             raise TwowayError(f"An {self.outcome!r} outcome takes no `mean`: its probabilities come from `loglik`.")
         if self.error_scale is not None and self.error_scale not in self.extra:
             raise TwowayError(f"`error_scale` is {self.error_scale!r}, which is not one of the extra parameters.")
+        check_flag("quasi", self.quasi)
+        if self.quasi:
+            self._check_quasi()
+
+    def _check_quasi(self) -> None:
+        if OUTCOMES[self.outcome].labelled:
+            raise TwowayError(f"An {self.outcome!r} outcome's probabilities are its whole law: leave `quasi` out.")
+        if self.mean is None:
+            raise TwowayError("A quasi-likelihood is a model of the outcome's mean: give its `mean`.")
+        for role in ("sample", "quadrature", "error_scale"):
+            if getattr(self, role) is not None:
+                raise TwowayError(f"A quasi-likelihood has no law for the outcome, so it takes no `{role}`.")
+
+    def shift(self, extra: Extras) -> Array | float:
+        """What the family itself adds to the index that it is handed."""
+        return 0.0
+
+    @property
+    def row_values(self) -> tuple[str, ...]:
+        """The names in `extra` that hold a row's own data."""
+        return (*self.columns, TRIALS) if OUTCOMES[self.outcome].has_trials else tuple(self.columns)
 
     @property
     def extras(self) -> dict[str, Extra]:

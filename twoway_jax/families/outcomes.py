@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
+TRIALS = "trials"
+
 
 def _start_at_zero(mean: Array) -> Array:
     return jnp.zeros_like(mean)
@@ -20,6 +22,11 @@ def _start_at_log(mean: Array) -> Array:
     return jnp.log(jnp.maximum(mean, 1e-3))
 
 
+def _start_at_log_amount(mean: Array) -> Array:
+    # An amount has a unit of measure, so no floor would suit all data.
+    return jnp.log(jnp.where(mean > 0, mean, 1.0))
+
+
 def _start_at_mean(mean: Array) -> Array:
     return mean
 
@@ -29,11 +36,14 @@ class Outcome:
     """What is known of an outcome before its likelihood is."""
 
     start: Callable[[Array], Array]  # a first guess at a group's index, from its mean outcome
-    discrete: bool = True  # it takes the values 0, 1, 2, ..., and the index has no unit of measure
+    discrete: bool = True  # it takes the values 0, 1, 2, ...
     finite: bool = False  # it has a last category
     labelled: bool = False  # its values are codes: the likelihood gets an integer, and the mean is each one's share
     has_cutoffs: bool = False
     vector_index: bool = False  # one index for each category but the base
+    ends: tuple[float | None, float | None] = (0, None)  # its least and greatest value, unless it has categories
+    unitless: bool = True  # the index is a logarithm, log odds or the like, whatever the outcome is measured in
+    has_trials: bool = False  # it is a number of successes, held as their share of the column TRIALS
 
 
 OUTCOMES = {
@@ -41,5 +51,8 @@ OUTCOMES = {
     "ordered": Outcome(_start_at_zero, finite=True, labelled=True, has_cutoffs=True),
     "categorical": Outcome(_start_at_zero, finite=True, labelled=True, vector_index=True),
     "count": Outcome(_start_at_log),
-    "real": Outcome(_start_at_mean, discrete=False),
+    "successes": Outcome(_start_at_log_odds, discrete=False, ends=(0, 1), has_trials=True),
+    "share": Outcome(_start_at_log_odds, discrete=False, ends=(0, 1)),
+    "nonnegative": Outcome(_start_at_log_amount, discrete=False),
+    "real": Outcome(_start_at_mean, discrete=False, ends=(None, None), unitless=False),
 }

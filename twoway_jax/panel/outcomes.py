@@ -1,20 +1,55 @@
 """Checking an outcome against its kind, and coding its categories."""
 
+from contextlib import suppress
+
 import numpy as np
 import pandas as pd
 
 from twoway_jax.errors import TwowayError, listing, suggestion
+from twoway_jax.families.outcomes import OUTCOMES
 from twoway_jax.formula import limits
 from twoway_jax.formula.variables import Values, as_factor, levels_of, plain, read_labels, read_numbers, read_values
 
-KINDS = ("binary", "ordered", "categorical", "count", "real")
+KINDS = tuple(OUTCOMES)
 
 _NEEDS = {
     "binary": "A binary outcome holds 0 and 1, true and false, or yes and no",
     "ordered": "An ordered outcome needs an order: code it as numbers, or use pd.Categorical(..., ordered=True)",
     "count": "A count outcome holds whole numbers from 0 up",
+    "successes": "The outcome is a number of successes, a whole number from 0 up",
+    "share": "A fractional outcome holds numbers from 0 to 1",
+    "nonnegative": "This family's outcome holds numbers from 0 up",
     "real": "This family's outcome holds numbers",
 }
+
+
+def _as_zero_and_one(column: pd.Series) -> bool:
+    values = read_values(column.astype(object))
+    return isinstance(values, np.ndarray) and bool(np.all((values == 0) | (values == 1)))
+
+
+def two_levels(column: pd.Series, kind: str) -> pd.Index | None:
+    """A binary outcome's levels, the event last, if it is a factor of two that are not 0 and 1 or no and yes."""
+    if kind != "binary" or not isinstance(column.dtype, pd.CategoricalDtype):
+        return None
+    levels = column.cat.remove_unused_categories().cat.categories
+    if len(levels) != 2:
+        return None
+    with suppress(TwowayError):  # labels that look like numbers, and are none
+        if _as_zero_and_one(pd.Series(levels)):
+            return None
+    return levels
+
+
+def as_events(column: pd.Series, levels: pd.Index) -> np.ndarray:
+    """1 for the second level, 0 for the first, and NaN where missing."""
+    codes = levels.get_indexer(pd.Index(column))
+    if (unknown := (codes < 0) & column.notna().to_numpy()).any():
+        raise TwowayError(
+            f"{column.name!r} holds {plain(column.iloc[unknown.argmax()])!r} in row {unknown.argmax() + 1}, which is "
+            f"neither of its levels, {listing(map(repr, levels.tolist()))}."
+        )
+    return np.where(codes < 0, np.nan, codes)
 
 
 def read_outcome(column: pd.Series, kind: str, base: object) -> Values:
@@ -22,6 +57,13 @@ def read_outcome(column: pd.Series, kind: str, base: object) -> Values:
     categorical = isinstance(column.dtype, pd.CategoricalDtype)
     if kind == "ordered" and categorical and column.cat.ordered:
         return column.array
+    if (levels := two_levels(column, kind)) is not None:
+        return as_events(column, levels)
+    if kind == "binary":
+        values = read_values(column.astype(object) if categorical else column)
+        if isinstance(values, pd.Categorical):
+            raise _holds_labels(str(column.name), values, kind)
+        return values
     if kind != "categorical":
         return read_numbers(column, _NEEDS[kind])
     values = read_labels(column) if pd.api.types.is_bool_dtype(column) else read_values(column)
@@ -41,14 +83,14 @@ def code_outcome(
     categories: tuple[object, ...] | None
     if kind in ("ordered", "categorical"):
         if kind == "ordered" and isinstance(values, pd.Categorical) and not values.ordered:
-            raise TwowayError(f"{_NEEDS[kind]}, but {name!r} holds {listing(map(repr, levels_of(values)))}.")
+            raise _holds_labels(name, values, kind)
         factor = as_factor(values)
         seen = np.bincount(factor.codes, minlength=len(factor.categories)) > 0
         _check_count(name, int(seen.sum()))
         factor = _base_first(name, factor.set_categories(factor.categories[seen]), base)
         y, categories = factor.codes.astype(float), tuple(levels_of(factor))
     elif isinstance(values, pd.Categorical):
-        raise TwowayError(f"{_NEEDS[kind]}, but {name!r} holds {listing(map(repr, levels_of(values)))}.")
+        raise _holds_labels(name, values, kind)
     else:
         _check_support(name, values, kind, rows)
         y, categories = values, (0, 1) if kind == "binary" else None
@@ -57,15 +99,77 @@ def code_outcome(
     return y, categories
 
 
+def listed_order(column: pd.Series | None, categories: tuple[object, ...]) -> list[object]:
+    """The categories as they stood before a base was chosen: in a factor's own order, or else sorted."""
+    if column is not None and isinstance(column.dtype, pd.CategoricalDtype):
+        return [level for level in levels_of(column.array) if level in categories]
+    return levels_of(as_factor(pd.Series(categories)))
+
+
+def as_shares(name: str, successes: np.ndarray, trials: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    if (wrong := (trials < 1) | (trials != np.floor(trials))).any():
+        raise TwowayError(
+            f"The trials must be whole numbers from 1 up, but row {rows[wrong.argmax()] + 1} has "
+            f"{plain(trials[wrong.argmax()])}."
+        )
+    if (wrong := successes > trials).any():
+        first = wrong.argmax()
+        raise TwowayError(
+            f"Row {rows[first] + 1} has {plain(successes[first])} successes in {name!r}, out of "
+            f"{plain(trials[first])} trials. `trials` counts the successes and the failures together."
+        )
+    return successes / trials
+
+
+def _spelled(name: str) -> str:
+    """The outcome as it can stand inside an expression. A name that is no expression needs its backticks."""
+    return name if name.isidentifier() or name.endswith((")", "`")) else f"`{name}`"
+
+
+def _recoding(name: str, levels: list[object]) -> str:
+    """What to write for an outcome with these values, in order, that is not coded 0 and 1."""
+    event = f"I({_spelled(name)} == {levels[-1]!r})"
+    if len(levels) == 2:
+        return f"Write {event} on the left of the ~, or the same with {levels[0]!r} if that is the event."
+    if isinstance(levels[-1], str):
+        return f"Say which is the event, as in {event}, or choose the family 'mlogit' or 'ologit'."
+    return f"Recode it, as in I({_spelled(name)} > {levels[0]!r}), or choose another family."
+
+
+def _holds_labels(name: str, values: pd.Categorical, kind: str) -> TwowayError:
+    levels = levels_of(values)
+    advice = f" {_recoding(name, levels)}" if kind == "binary" and levels else ""
+    return TwowayError(f"{_NEEDS[kind]}, but {name!r} holds {listing(map(repr, levels))}.{advice}")
+
+
+def _advice(name: str, y: np.ndarray, kind: str) -> str:
+    if kind == "binary":
+        levels = np.unique(y)
+        if len(levels) > 2 and levels[0] >= 0 and levels[-1] <= 1:
+            return "For shares, choose the family 'fractional'."
+        return _recoding(name, [plain(level) for level in levels[:1000]])
+    if y.min() < 0:
+        return "If those are codes for missing values, make them missing. Otherwise choose another family."
+    if kind == "share":
+        percentages = f"For percentages write I({_spelled(name)} / 100). " * bool(y.max() <= 100)
+        return f"{percentages}For counts of successes, choose the family 'binomial' with trials=."
+    if kind == "successes":
+        return "Give the count and not the share, or choose the family 'fractional'."
+    return "For amounts, choose the family 'ppml', which takes any number from 0 up."
+
+
 def _check_support(name: str, y: np.ndarray, kind: str, rows: np.ndarray) -> None:
-    if kind == "real":
+    outcome = OUTCOMES[kind]
+    lowest, highest = (0, None) if outcome.has_trials else (0, 1) if outcome.finite else outcome.ends
+    if lowest is None:
         return
-    wrong = (y != 0) & (y != 1) if kind == "binary" else (y < 0) | (y != np.floor(y))
+    wrong = y < lowest if highest is None else (y < lowest) | (y > highest)
+    if outcome.discrete or outcome.has_trials:
+        wrong |= y != np.floor(y)
     if wrong.any():
-        advice = f"Recode it, as in I({name} > 0), or choose" if kind == "binary" else "Choose"
         raise TwowayError(
             f"{_NEEDS[kind]}, but {name!r} holds {listing(map(plain, np.unique(y[wrong])[:1000]))} "
-            f"(first in row {rows[wrong.argmax()] + 1}). {advice} another family."
+            f"(first in row {rows[wrong.argmax()] + 1}). {_advice(name, y, kind)}"
         )
 
 
