@@ -144,7 +144,7 @@ def test_no_part_of_a_formula_runs_code(code, tmp_path):
         ("age + log(age)**2", r"Write I\(log\(age\)\*\*2\)"),
         ("I(x^2)", r"Write x \*\* 2"),
         ("incme", "no column 'incme'. Did you mean 'income'"),
-        ("log(Age)", "Did you mean 'age'"),
+        ("log(Agee)", "Did you mean 'age'"),
         ("I(x * PANEL)", "no column 'PANEL'"),
         ("lg(age)", "Did you mean 'l"),
         ("log(age, 10)", "takes 1 argument"),

@@ -97,6 +97,7 @@ def test_discrete_changes_match_predicted_rows(terms, label, column, low, high):
     at_low, at_high = (sample.design.rows_of(PANEL.assign(**{column: value})).x for value in (low, high))
     np.testing.assert_allclose(in_full(sample, change, change.high - change.low), at_high - at_low)
     moving = list(change.columns)
+    assert not np.delete(at_low - sample.x, moving, axis=0).any()  # a row at a third level must leave it
     np.testing.assert_allclose(np.broadcast_to(change.low, at_low[moving].shape), at_low[moving])
 
 

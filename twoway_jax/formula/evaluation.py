@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from twoway_jax.errors import TwowayError, listing, suggestion
-from twoway_jax.formula.expressions import Call, Constant, Functions, Node, Variable, least_width, variables_in
-from twoway_jax.formula.functions import COMPARISONS, CONTRASTS, FITTED, LOGIC, ROUNDING, SMOOTH, SPLINES
+from twoway_jax.formula.expressions import least_width
+from twoway_jax.formula.functions import COMPARISONS, CONTRASTS, FACTORS, FITTED, LOGIC, ROUNDING, SMOOTH, SPLINES
+from twoway_jax.formula.trees import Call, Constant, Functions, Node, Variable, variables_in
 from twoway_jax.formula.variables import Values, as_factor, levels_of, plain
 
 Basis = dict[str, np.ndarray]  # the columns of a spline or a polynomial
@@ -67,13 +68,21 @@ class Evaluator:
             return self._supplied(call)
         if name in FITTED:
             return self.fitted(call, self.numbers(call.args[0]))
-        if name == "C":
-            return as_factor(self.column(call.args[0]))
+        if name in FACTORS:
+            if name == "i" and len(call.args) > 1:
+                raise TwowayError(f"{call.text!r} gives several columns, so it must be a term of its own.")
+            lenient = replace(self, strict=False) if name == "i" else self  # year - first_year may be infinite
+            factor = as_factor(lenient.column(call.args[0]))
+            if self.strict:
+                self.check_finite(np.where(factor.codes < 0, np.nan, 0.0), call, call.text)
+            return factor
         if name in CONTRASTS:
             raise TwowayError(f"{call.text!r} belongs inside C(), as in C(x, {call.text}).")
         if name in COMPARISONS or name == "in":
             return self._compare(call).astype(float)
         args = [self.numbers(arg) for arg in call.args]
+        if name == "diff":
+            return args[0] - args[1]
         if name in SMOOTH:
             return SMOOTH[name](*args)
         return (LOGIC | ROUNDING)[name](*args).astype(float)

@@ -1,23 +1,20 @@
-"""Expressions as small trees. Text becomes a tree only if each part is allowed, and Python never executes it.
-
-Lags move down to the columns, so `lag(log(x))` and `np.log(lag(x, 1))` are equal trees that differ in `text` alone.
-"""
+"""From text to an expression's tree. Each part must be allowed, and Python never executes it."""
 
 import ast
-import keyword
+import math
 import re
-from collections.abc import Callable, Collection, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
 from twoway_jax.errors import TwowayError, suggestion
 from twoway_jax.formula import limits
-from twoway_jax.formula.functions import BASES, FITTED, SPELLINGS, arity
+from twoway_jax.formula.functions import BASES, FITTED, SHIFTS, SPELLINGS, arity
+from twoway_jax.formula.names import find_column, hide_backticks, matches, show_backticks, unhidden
+from twoway_jax.formula.spellings import function_hint
+from twoway_jax.formula.trees import Call, Constant, Functions, Node, Variable, shifted, variables_in
 
-Functions = Mapping[str, Callable[..., Any]]
-
-QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
-_HIDDEN = re.compile(r"_quoted_((?:[0-9a-f]{2})*)_")
+_INFINITY = ("inf", "Inf", "np.inf", "numpy.inf")
 _OPERATORS: dict[type, str] = {
     **{ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**", ast.Mod: "%", ast.FloorDiv: "//"},
     **{ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!=", ast.In: "in"},
@@ -25,95 +22,10 @@ _OPERATORS: dict[type, str] = {
 }
 
 
-@dataclass(frozen=True)
-class Variable:
-    """A column, `lag` periods earlier."""
-
-    column: str
-    lag: int = 0
-    text: str = field(default="", compare=False)
-
-    @property
-    def name(self) -> str:
-        return _lagged(_quote(self.column), self.lag) if self.lag else self.column
-
-
-@dataclass(frozen=True)
-class Constant:
-    value: Any
-    text: str = field(default="", compare=False)
-
-
-@dataclass(frozen=True)
-class Call:
-    """A function or an operator. `supplied` marks a function that the user passed in."""
-
-    function: str
-    args: tuple["Node", ...]
-    options: tuple[tuple[str, "Node"], ...] = ()
-    supplied: bool = False
-    text: str = field(default="", compare=False)
-
-    @property
-    def children(self) -> tuple["Node", ...]:
-        return (*self.args, *(node for _, node in self.options))
-
-
-Node = Variable | Constant | Call
-
-
-def walk(node: Node) -> Iterator[Node]:
-    yield node
-    if isinstance(node, Call):
-        for child in node.children:
-            yield from walk(child)
-
-
-def variables_in(*nodes: Node) -> list[Variable]:
-    """The variables behind some expressions, each once, in the order written."""
-    return list(dict.fromkeys(part for node in nodes for part in walk(node) if isinstance(part, Variable)))
-
-
-def shifted(node: Node, periods: int) -> Node:
-    """The same expression, some periods earlier."""
-    if isinstance(node, Constant):
-        return node
-    if isinstance(node, Variable):
-        earlier = Variable(node.column, node.lag + periods)
-        return replace(earlier, text=earlier.name)
-    args = tuple(shifted(arg, periods) for arg in node.args)
-    options = tuple((name, shifted(value, periods)) for name, value in node.options)
-    return replace(node, args=args, options=options, text=_lagged(node.text, periods))
-
-
-def hide_backticks(text: str) -> str:
-    """Turn each name in backticks into an identifier that any parser accepts."""
-    return QUOTED.sub(
-        lambda m: f"_quoted_{m[0][1:-1].encode(errors='replace').hex()}_" if m[0][0] == "`" else m[0], text
-    )
-
-
-def show_backticks(text: str) -> str:
-    return _HIDDEN.sub(lambda m: _quote(bytes.fromhex(m[1]).decode(errors="replace")), text)
-
-
 def column_named(word: str, columns: Collection[str]) -> Variable:
     """The column that a word names, or an error with the nearest name."""
-    hidden = _HIDDEN.fullmatch(word)
-    name = bytes.fromhex(hidden[1]).decode(errors="replace") if hidden else word
-    if name not in columns:
-        raise TwowayError(f"The data have no column {name!r}.{_from_stata(name) or suggestion(name, columns)}")
-    return Variable(name, text=name)
-
-
-def _from_stata(name: str) -> str:
-    """The nearest column to Stata's L.x is x, which would be another model."""
-    if not (found := re.fullmatch(r"([LlDdi])(\d*)\.(\w+)", name)):
-        return ""
-    operator, order, column = found.groups()
-    lag = f"lag({column}, {order})" if order else f"lag({column})"
-    written = {"l": lag, "d": f"I({column} - {lag})", "i": f"C({column})"}[operator.lower()]
-    return "" if order and operator.lower() != "l" else f" Write {written}."
+    name = unhidden(word)
+    return Variable(find_column(name, columns), text=name)
 
 
 def parse_expression(text: str, columns: Collection[str], functions: Functions) -> Node:
@@ -141,14 +53,6 @@ def _check_nesting(tree: ast.AST) -> None:
         raise TwowayError(f"An expression is nested more than {limits.MAX_NESTING} deep. Compute it as a column.")
 
 
-def _quote(name: str) -> str:
-    return name if name.replace(".", "_").isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
-
-
-def _lagged(text: str, periods: int) -> str:
-    return f"lag({text})" if periods == 1 else f"lag({text}, {periods})"
-
-
 def _spelling(tree: ast.AST) -> str:
     return show_backticks(ast.unparse(tree))
 
@@ -168,11 +72,13 @@ class _Translator:
     def node(self, tree: ast.expr) -> Node:
         text = _spelling(tree)
         match tree:
+            case ast.Name() | ast.Attribute() if self.is_infinity(tree):
+                return Constant(math.inf, text)
             case ast.Name(id=name):
                 if name not in self.columns and SPELLINGS.get(name, "").istitle() and len(name) > 1:
                     return Call(name, (), text=text)  # a contrast without brackets: C(x, Sum)
                 return column_named(name, self.columns)
-            case ast.Attribute() if text in self.columns:  # R's column names have dots
+            case ast.Attribute() if matches(text, self.columns):  # R's column names have dots
                 return column_named(text, self.columns)
             case ast.Attribute() if text.startswith("contr.") and text in SPELLINGS:
                 return Call(SPELLINGS[text], (), text=text)
@@ -180,12 +86,17 @@ class _Translator:
                 return Constant(value, text)
             case ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=int() | float() as number)):
                 return Constant(-number, text)
+            case ast.UnaryOp(op=ast.USub(), operand=operand) if self.is_infinity(operand):
+                return Constant(-math.inf, text)
             case ast.UnaryOp(op=ast.UAdd(), operand=operand):
                 return self.node(operand)
             case ast.List(elts=items) | ast.Tuple(elts=items):
-                parts = [self.node(item) for item in items]
-                values = tuple(part.value for part in parts if isinstance(part, Constant))
-                return Constant(values, text) if len(values) == len(parts) else _refuse(tree)
+                return self.constants(tree, items)
+            case ast.Call(func=ast.Name(id="c" | "range" as name), args=items, keywords=[]) if (
+                name not in self.functions
+            ):
+                listed = self.constants(tree, items)
+                return listed if name == "c" else _range(listed)
             case ast.BinOp(op=ast.BitXor()):
                 raise TwowayError(f"In {text!r}, '^' is not a power. Write {text.replace('^', '**')} instead.")
             case ast.BinOp(left=left, op=op, right=right):
@@ -201,6 +112,18 @@ class _Translator:
             case ast.Call():
                 return self.call(tree, text)
         _refuse(tree)
+
+    def is_infinity(self, tree: ast.expr) -> bool:
+        return _spelling(tree) in _INFINITY and not matches(_spelling(tree), self.columns)
+
+    def constants(self, tree: ast.expr, items: list[ast.expr]) -> Constant:
+        """A flat list: c(-3:-1, -1000) holds a range."""
+        values: list[object] = []
+        for part in map(self.node, items):
+            if not isinstance(part, Constant):
+                _refuse(tree)
+            values += part.value if isinstance(part.value, tuple) else [part.value]
+        return Constant(tuple(values), _spelling(tree))
 
     def operation(self, tree: ast.expr, op: ast.AST, *operands: ast.expr) -> Call:
         if type(op) not in _OPERATORS:
@@ -218,8 +141,10 @@ class _Translator:
         if name in self.functions:
             return Call(name, args, options, supplied=True, text=text)
         call = Call(SPELLINGS[name], args, options, text=text)
-        if call.function == "lag":
-            return _lag(call)
+        if call.function in SHIFTS:
+            return _shift(call)
+        if call.function == "i":
+            return _levels(call)
         count = 1 if call.function == "I" else arity(call.function)
         if count is not None and (len(args) != count or options):
             raise TwowayError(f"In {text!r}, {name}() takes {count} argument{'s' * (count > 1)} and no options.")
@@ -234,17 +159,46 @@ class _Translator:
     def refuse_function(self, tree: ast.Call, name: str) -> NoReturn:
         if name == "offset":
             raise TwowayError("Give an offset as an option, such as offset='log(exposure)', not in the formula.")
+        if hint := function_hint(name, _spelling(tree).removeprefix(name)):
+            raise TwowayError(f"The function {name!r} is not allowed in a formula.{hint}")
         if not re.fullmatch(r"(np\.|numpy\.)?[^\W_]\w*", name):
             _refuse(tree)
         known = [*self.functions, *(spelling for spelling in SPELLINGS if "." not in spelling)]
-        hint = " Did you mean 'C'?" if name in ("factor", "i") else suggestion(name, known)
+        hint = suggestion(name, known)
         raise TwowayError(
             f"The function {name!r} is not allowed in a formula.{hint} Known functions: {', '.join(known)}. "
             "From Python, pass your own in functions=."
         )
 
 
-def _lag(call: Call) -> Node:
+def _range(listed: Constant) -> Constant:
+    try:
+        numbers = range(*listed.value)
+    except (TypeError, ValueError):
+        raise TwowayError(f"Cannot read {listed.text!r}: range() takes whole numbers, as in range(1, 4).") from None
+    if numbers[limits.MAX_DESIGN_COLUMNS :]:
+        raise TwowayError(f"{listed.text!r} has more than {limits.MAX_DESIGN_COLUMNS:,} values.")
+    return Constant(tuple(numbers), listed.text)
+
+
+def _levels(call: Call) -> Call:
+    """fixest's i(). With a second argument it is a product, which `parsing` takes apart."""
+    args = (*call.args, *(node for name, node in call.options if name == "var"))
+    options = tuple(option for option in call.options if option[0] != "var")
+    if len(args) in (2, 3) and isinstance(args[-1], Constant):  # i(year, treated, 2005)
+        args, options = args[:-1], (("ref", args[-1]), *options)
+    allowed = ("ref", "keep", "ref2", "keep2")[: 2 * len(args)]
+    names = {name for name, node in options if name in allowed and isinstance(node, Constant)}
+    if len(args) not in (1, 2) or not all(map(variables_in, args)) or len(names) < len(options):
+        raise TwowayError(
+            f"Cannot read {call.text!r}. i() takes one or two columns, with ref= and keep= for the levels of the first "
+            "and ref2= and keep2= for those of the second: i(year, treated, ref=2005), i(rel_year, ref=[-1, -1000]). "
+            "To bin the ends, write i(maximum(rel_year, -5), ref=-1)."
+        )
+    return replace(call, args=args, options=options)
+
+
+def _shift(call: Call) -> Node:
     match call.args, call.options:
         case (inner,), ():
             periods: Any = 1
@@ -253,10 +207,15 @@ def _lag(call: Call) -> Node:
         case _:
             periods = None
     if type(periods) is not int or not 1 <= periods <= limits.MAX_LAG:
+        name = call.function
+        other = {"lag": " For a later period, write lead(x).", "lead": " For an earlier period, write lag(x)."}
         raise TwowayError(
-            f"Cannot read {call.text!r}: write lag(x), or lag(x, k) with a whole k from 1 to {limits.MAX_LAG:,}."
+            f"Cannot read {call.text!r}: write {name}(x), or {name}(x, k) with a whole k from 1 to {limits.MAX_LAG:,}; "
+            f"among the regressors, k may be a range such as 1:3.{other.get(name, '')}"
         )
-    return replace(shifted(inner, periods), text=call.text)
+    if call.function == "diff":
+        return Call("diff", (inner, shifted(inner, periods)), text=call.text)
+    return replace(shifted(inner, periods if call.function == "lag" else -periods), text=call.text)
 
 
 def _basis_sizes(call: Call) -> dict[str, float]:

@@ -35,9 +35,11 @@ FITTED = {
 SPLINES = ("bs", "cr", "cc")
 BASES = (*SPLINES, "poly")
 CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
+FACTORS = ("C", "i")
+SHIFTS = ("lag", "lead", "diff")
 
 INDICATORS = {*COMPARISONS, *LOGIC, "in"}
-STEPS = {*INDICATORS, *ROUNDING, "C"}
+STEPS = {*INDICATORS, *ROUNDING, *FACTORS}
 
 _NUMPY_NAMES = {name: name for name in (*SMOOTH, *ROUNDING) if name.isidentifier()} | {
     "power": "**",
@@ -46,7 +48,7 @@ _NUMPY_NAMES = {name: name for name in (*SMOOTH, *ROUNDING) if name.isidentifier
 }
 SPELLINGS = {
     **{prefix + name: meaning for name, meaning in _NUMPY_NAMES.items() for prefix in ("", "np.", "numpy.")},
-    **{name: name for name in (*FITTED, *CONTRASTS, "C", "I", "lag")},
+    **{name: name for name in (*FITTED, *CONTRASTS, *FACTORS, "I", *SHIFTS)},
     **{f"contr.{name.lower()}": name for name in CONTRASTS},
 }
 

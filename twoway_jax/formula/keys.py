@@ -4,7 +4,8 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 from twoway_jax.errors import TwowayError
-from twoway_jax.formula.expressions import column_named, hide_backticks
+from twoway_jax.formula.expressions import column_named
+from twoway_jax.formula.names import hide_backticks
 
 
 @dataclass(frozen=True)

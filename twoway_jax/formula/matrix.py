@@ -1,8 +1,8 @@
-"""From terms to design columns: the coding of factors, and products. formulaic's names and contrasts are kept."""
+"""From terms to design columns: which products of factors are needed. formulaic's names and contrasts are kept."""
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -10,23 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from twoway_jax.errors import TwowayError, listing, suggestion
-from twoway_jax.formula import limits
+from twoway_jax.formula.coding import Coding, check_width, code_factor, level_codes, spelled
 from twoway_jax.formula.evaluation import Evaluator
-from twoway_jax.formula.expressions import Call, Constant, Node, variables_in
-from twoway_jax.formula.functions import CONTRASTS
+from twoway_jax.formula.functions import FACTORS
 from twoway_jax.formula.parsing import Term
-from twoway_jax.formula.variables import levels_of, plain
-
-
-@dataclass(frozen=True)
-class Coding:
-    """How a factor's levels become columns."""
-
-    levels: tuple[object, ...]
-    reference: int
-    suffixes: tuple[str, ...]  # "T.south", for each column of `contrasts`
-    contrasts: np.ndarray  # (levels, levels - 1)
+from twoway_jax.formula.trees import Call, Node, is_call
 
 
 @dataclass(frozen=True)
@@ -37,6 +25,7 @@ class Piece:
     name: str
     part: str | None = None  # of a basis
     by_level: np.ndarray | None = None  # of a coded factor
+    level: object = None  # that it is the indicator of
 
 
 @dataclass(frozen=True)
@@ -54,7 +43,7 @@ class DesignColumns:
     def encode(self, values: Mapping[Node, Any]) -> dict[Node, Any]:
         """Replace the labels of each coded factor by their positions among its fitted levels."""
         return {
-            factor: _level_codes(factor, value, self.codings[factor]) if factor in self.codings else value
+            factor: level_codes(factor, value, self.codings[factor]) if factor in self.codings else value
             for factor, value in values.items()
         }
 
@@ -80,34 +69,40 @@ def piece_values(piece: Piece, value: Any) -> np.ndarray:
     return value if piece.part is None else value[piece.part]
 
 
-def lay_out(terms: Sequence[Term], values: Mapping[Node, Any]) -> DesignColumns:
-    """Choose the design's columns, in the formula's order, so that none repeats the intercept or an earlier term."""
-    codings = {factor: _coding(factor, value) for factor, value in values.items() if isinstance(value, pd.Categorical)}
-    reducible = {factor for factor, coding in codings.items() if len(coding.levels) > 1}
+def lay_out(
+    terms: Sequence[Term], values: Mapping[Node, Any], is_absorbed: Callable[[Sequence[Node]], bool]
+) -> DesignColumns:
+    """Choose the design's columns, in the formula's order, so that none repeats the intercept or an earlier term.
+
+    Where the user chose a factor's reference, none repeats a product that the effects absorb either: in
+    `C(year, Treatment(2005)):treated` they take the place of `treated`, and 2005 gets no column.
+    """
+    codings = {
+        factor: code_factor(factor, value, is_alone=(factor,) in terms)
+        for factor, value in values.items()
+        if isinstance(value, pd.Categorical)
+    }
+    reducible = {f for f, coding in codings.items() if len(coding.levels) > 1 and not is_call(f, ("i",))}
     spanned: set[frozenset[Node]] = {frozenset()}
     by_term: dict[int, list[tuple[Piece, ...]]] = {}
     total = 0
     for place, term in sorted(enumerate(terms), key=lambda item: len(item[1])):
         text = ":".join(factor.text for factor in term)
-        _check_width(2 ** len(reducible.intersection(term)) - 1, text)
+        check_width(2 ** len(reducible.intersection(term)) - 1, text)
         by_term[place] = []
-        for reduced in _new_parts(term, reducible, spanned):
-            pieces = [_pieces(f, values[f], codings.get(f), reduced[f]) for f in term if f in reduced]
+        keeps_reference = any(codings[factor].is_chosen for factor in reducible.intersection(term))
+        as_fixest = any(is_call(factor, ("i",)) for factor in term)
+        for reduced in _new_parts(term, reducible, spanned, is_absorbed if keeps_reference else lambda _: False):
+            pieces = [_pieces(f, values[f], codings.get(f), reduced[f], as_fixest) for f in term if f in reduced]
             total += math.prod(map(len, pieces))
-            _check_width(total, text)
+            check_width(total, text)
             by_term[place] += [column[::-1] for column in itertools.product(*pieces[::-1])]
     return DesignColumns(tuple(column for place in sorted(by_term) for column in by_term[place]), codings)
 
 
-def _check_width(count: int, term: str) -> None:
-    if count > limits.MAX_DESIGN_COLUMNS:
-        raise TwowayError(
-            f"With {term!r} the design has at least {count:,} columns; the limit is {limits.MAX_DESIGN_COLUMNS:,}. "
-            "Units and periods go after '|', and a column of numbers should not be a factor."
-        )
-
-
-def _new_parts(term: Term, reducible: set[Node], spanned: set[frozenset[Node]]) -> list[dict[Node, bool]]:
+def _new_parts(
+    term: Term, reducible: set[Node], spanned: set[frozenset[Node]], is_absorbed: Callable[[Sequence[Node]], bool]
+) -> list[dict[Node, bool]]:
     """What a term adds to `spanned`, as products in which each factor is reduced (True) or has all its columns.
 
     A factor spans the constant and its contrasts, so a term spans one product for each subset of its factors.
@@ -118,7 +113,7 @@ def _new_parts(term: Term, reducible: set[Node], spanned: set[frozenset[Node]]) 
     for size in range(len(factors) + 1):
         for subset in itertools.combinations(factors, size):
             part = always | dict.fromkeys(subset, True)
-            if frozenset(part) not in spanned:
+            if frozenset(part) not in spanned and (size == len(factors) or not is_absorbed(list(part))):
                 spanned.add(frozenset(part))
                 _merge(parts, part)
     return parts
@@ -135,83 +130,22 @@ def _merge(parts: list[dict[Node, bool]], part: dict[Node, bool]) -> None:
     parts.append(part)
 
 
-def _pieces(factor: Node, value: Any, coding: Coding | None, reduced: bool) -> list[Piece]:
+def _pieces(factor: Node, value: Any, coding: Coding | None, reduced: bool, as_fixest: bool) -> list[Piece]:
     if coding is not None:
-        suffixes = coding.suffixes if reduced else coding.levels
-        table = coding.contrasts if reduced else np.eye(len(coding.levels))
-        return [Piece(factor, f"{factor.text}[{suffix}]", by_level=table[:, j]) for j, suffix in enumerate(suffixes)]
+        suffixes, table, marked = coding.suffixes, coding.contrasts, coding.marked
+        if not reduced and not is_call(factor, ("i",)):
+            table, marked = np.eye(len(coding.levels)), coding.levels
+            suffixes = tuple(map(spelled if as_fixest else str, marked))
+        elif as_fixest and marked:
+            suffixes = tuple(map(spelled, marked))
+        names = [level_name(factor, suffix, as_fixest) for suffix in suffixes]
+        return [Piece(factor, name, None, table[:, j], marked[j] if marked else None) for j, name in enumerate(names)]
     if isinstance(value, dict):
         return [Piece(factor, f"{factor.text}[{part}]", part=part) for part in value]
     return [Piece(factor, factor.text)]
 
 
-def _coding(factor: Node, values: pd.Categorical) -> Coding:
-    seen = np.flatnonzero(np.bincount(values.codes, minlength=len(values.categories)))
-    _check_width(len(seen) - 1, factor.text)
-    levels = [plain(level) for level in values.categories[seen]]
-    contrast, order = _factor_options(factor)
-    if order is not None:
-        if unlisted := [level for level in levels if level not in order]:
-            raise TwowayError(f"The levels in {factor.text!r} leave out {listing(unlisted)}.")
-        levels = [level for level in dict.fromkeys(order) if level in levels]
-    settings = [child.value for child in contrast.children if isinstance(child, Constant)]
-    if contrast.function != "Treatment":
-        return _formulaic_coding(factor, contrast, levels)
-    if len(settings) > 1 or any(name not in ("reference", "base") for name, _ in contrast.options):
-        raise TwowayError(f"In {factor.text!r}, Treatment() takes only the reference level.")
-    base = settings[0] if settings else levels[0]
-    if base not in levels:
-        raise TwowayError(
-            f"In {factor.text!r}, the reference {base!r} is not among the levels of the complete rows: "
-            f"{listing(levels)}.{suggestion(base, levels)}"
-        )
-    reference = levels.index(base)
-    suffixes = tuple(f"T.{level}" for level in levels if level != base)
-    return Coding(tuple(levels), reference, suffixes, np.delete(np.eye(len(levels)), reference, axis=1))
-
-
-def _factor_options(factor: Node) -> tuple[Call, tuple[object, ...] | None]:
-    """The contrast and the order of levels that C(x, contrast, levels=[...]) asks for."""
-    contrast, order = Call("Treatment", ()), None
-    if isinstance(factor, Call) and factor.function == "C" and not factor.supplied:
-        for name, node in [*(("contrasts", arg) for arg in factor.args[1:]), *factor.options]:
-            if name == "levels" and isinstance(node, Constant) and isinstance(node.value, tuple):
-                order = node.value
-            elif name == "contrasts" and _is_contrast(node) and isinstance(node, Call):
-                contrast = node
-            else:
-                raise TwowayError(
-                    f"Cannot read {node.text!r} in {factor.text!r}. C() takes a contrast ({', '.join(CONTRASTS)}) "
-                    "and levels=[...]; choose the reference as in C(x, Treatment('south'))."
-                )
-    return contrast, order
-
-
-def _is_contrast(node: Node) -> bool:
-    return isinstance(node, Call) and node.function in CONTRASTS and all(isinstance(c, Constant) for c in node.children)
-
-
-def _formulaic_coding(factor: Node, contrast: Call, levels: list[object]) -> Coding:
-    from formulaic.transforms import TRANSFORMS
-
-    args = [arg.value for arg in contrast.args if isinstance(arg, Constant)]
-    options = {name: node.value for name, node in contrast.options if isinstance(node, Constant)}
-    try:
-        scheme = TRANSFORMS[contrast.function](*args, **options)
-        table = scheme.get_coding_matrix(levels, reduced_rank=True)
-    except Exception as error:
-        raise TwowayError(f"Cannot compute {factor.text}: {error}") from error
-    suffixes = tuple(scheme.get_factor_format(levels).format(name="", field=name)[1:-1] for name in table.columns)
-    return Coding(tuple(levels), 0, suffixes, table.to_numpy(dtype=float))
-
-
-def _level_codes(factor: Node, values: pd.Categorical, coding: Coding) -> np.ndarray:
-    position = {level: code for code, level in enumerate(coding.levels)}
-    codes = np.array([position.get(level, -1) for level in levels_of(values)], dtype=np.intp)[values.codes]
-    if (codes < 0).any():
-        unseen = [repr(plain(level)) for level in values[codes < 0].unique()]
-        raise TwowayError(
-            f"{listing(v.name for v in variables_in(factor))} gives {factor.text} a level that the fit has not seen: "
-            f"{listing(unseen)}. The fitted levels are {listing(coding.levels)}."
-        )
-    return codes
+def level_name(factor: Node, suffix: str, as_fixest: bool) -> str:
+    if not as_fixest:
+        return f"{factor.text}[{suffix}]"
+    return f"{factor.args[0].text if isinstance(factor, Call) and is_call(factor, FACTORS) else factor.text}::{suffix}"

@@ -3,22 +3,17 @@
 import math
 import re
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from twoway_jax.errors import TwowayError
 from twoway_jax.formula import limits
-from twoway_jax.formula.expressions import (
-    QUOTED,
-    Functions,
-    Node,
-    hide_backticks,
-    least_width,
-    parse_expression,
-    show_backticks,
-    variables_in,
-)
+from twoway_jax.formula.expressions import least_width, parse_expression
 from twoway_jax.formula.keys import Key, parse_key
+from twoway_jax.formula.names import QUOTED, hide_backticks, show_backticks
+from twoway_jax.formula.ranges import spell_out_ranges
+from twoway_jax.formula.spellings import stata_hint
+from twoway_jax.formula.trees import Call, Functions, Node, is_call, newest_lags, variables_in, walk
 
 Term = tuple[Node, ...]  # the factors of a product
 
@@ -34,6 +29,13 @@ class Formula:
     @property
     def factors(self) -> list[Node]:
         return list(dict.fromkeys(factor for term in self.terms for factor in term))
+
+    @property
+    def columns_of_levels(self) -> set[str]:
+        """The columns that enter only through i(), and so may hold infinity as a code."""
+        inside = [factor for factor in self.factors if is_call(factor, ("i",))]
+        outside = variables_in(self.outcome, *(factor for factor in self.factors if factor not in inside))
+        return {variable.column for variable in variables_in(*inside)} - {variable.column for variable in outside}
 
 
 def parse_formula(formula: str, columns: Collection[str], functions: Functions) -> Formula:
@@ -52,24 +54,61 @@ def parse_formula(formula: str, columns: Collection[str], functions: Functions) 
     if len(_split(sides[0], "+")) > 1:
         raise TwowayError("A formula has one outcome. For a sum of columns, write I(a + b).")
 
+    if hint := stata_hint(QUOTED.sub("", f"{sides[0]} ~ {parts[0]}"), columns):
+        raise TwowayError(hint)
+
     outcome = parse_expression(sides[0], columns, functions)
-    terms = tuple(tuple(parse_expression(text, columns, functions) for text in term) for term in _expand(parts[0]))
+    terms = tuple(
+        tuple(factor for text in term for factor in _factors(parse_expression(text, columns, functions)))
+        for term in _expand(spell_out_ranges(parts[0], functions))
+    )
     for node in (outcome, *(factor for term in terms for factor in term)):
         if not variables_in(node):
             raise TwowayError(f"{node.text!r} in the formula uses no column. Put a name like `2020` in backticks.")
     if (width := sum(math.prod(map(least_width, term)) for term in terms)) > limits.MAX_DESIGN_COLUMNS:
         raise TwowayError(f"The design has at least {width:,} columns; the limit is {limits.MAX_DESIGN_COLUMNS:,}.")
-    behind = variables_in(outcome)
-    if len(behind) == 1 and any(behind[0] in variables_in(*term) for term in terms):
+    for factor in (factor for term in terms for factor in term):
+        _check_not_outcome(factor, outcome)
+    return Formula(outcome, terms, _sets(parts[1], columns))
+
+
+def _factors(node: Node) -> tuple[Node, ...]:
+    """i(year, treated) is the product of year's levels and treated."""
+    if not (isinstance(node, Call) and is_call(node, ("i",)) and len(node.args) == 2):
+        return (node,)
+    (first, second), options = node.args, dict(node.options)
+    of_second = tuple((name[:-1], options.pop(name)) for name in ("ref2", "keep2") if name in options)
+    if isinstance(second, Call) and is_call(second, ("C",)) and len(second.children) == 1:
+        second = Call("i", second.args, of_second, text=node.text)
+    elif of_second:
+        second = Call("i", (second,), of_second, text=node.text)
+    return replace(node, args=(first,), options=tuple(options.items())), second
+
+
+def _check_not_outcome(factor: Node, outcome: Node) -> None:
+    behind, used = variables_in(outcome), variables_in(factor)
+    if any(is_call(part, ("diff",)) and set(behind) <= set(variables_in(part)) for part in walk(factor)):
+        raise TwowayError(
+            f"{factor.text} contains the outcome {outcome.text!r}, so it cannot be a regressor. For the previous "
+            f"change, write lag({factor.text})."
+        )
+    if len(behind) == 1 and behind[0] in used:
         name = behind[0].name
         raise TwowayError(f"The outcome {name!r} is also among the regressors. Did you mean lag({name})?")
-    return Formula(outcome, terms, _sets(parts[1], columns))
+    newest = newest_lags(outcome)
+    if newest.keys() <= {v.column for v in used if v.lag < min(newest.get(v.column, 0), 0)}:
+        raise TwowayError(
+            f"{factor.text} holds a later value of the outcome {outcome.text!r}. That value depends on this period's "
+            "error, so the likelihood would be wrong, and no correction removes that bias. Use lags of the outcome, or "
+            "leads of the regressors."
+        )
 
 
 def _sets(text: str, columns: Collection[str]) -> tuple[Key, ...]:
     pieces = _split(text, "+")
     for piece in pieces:
-        if not re.fullmatch(r"[\w.]+(\s*\^\s*[\w.]+)*", piece):
+        is_stata = piece.startswith("i.") and piece not in columns
+        if is_stata or not re.fullmatch(r"[\w.]+(\s*\^\s*[\w.]+)*", piece):
             raise TwowayError(
                 "After '|' come columns joined by '+', as in '| id + year' or '| id + region^year', not "
                 f"{show_backticks(text)!r}.{_set_hint(show_backticks(piece))}"
@@ -81,9 +120,10 @@ def _sets(text: str, columns: Collection[str]) -> tuple[Key, ...]:
 
 
 def _set_hint(piece: str) -> str:
+    piece = re.sub(r"(?<![\w.])i\.", "", piece)
     if re.fullmatch(r"[\w.]+(\s*[:*#]+\s*[\w.]+)+", piece):
         return f" For an effect for each combination, write {re.sub(r'[:*# ]+', '^', piece)}."
-    if found := re.fullmatch(r"(?:C|factor|i)\(([\w.]+)\)", piece):
+    if found := re.fullmatch(r"(?:(?:C|factor|i)\()?([\w.]+)\)?", piece):
         return f" Write {found[1]}: each is a factor already."
     if found := re.fullmatch(r"([\w.]+)\[+([\w.]+)\]+", piece):
         return f" Slopes that vary by group go among the regressors, uncorrected: C({found[1]}):{found[2]}."

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from twoway_jax.formula.evaluation import Basis, Evaluator
-from twoway_jax.formula.expressions import Call, Node, walk
 from twoway_jax.formula.functions import FITTED, SMOOTH, SPLINES
+from twoway_jax.formula.trees import Call, Node, walk
 
 Slope = np.ndarray | Basis | None  # None where the expression does not move
 

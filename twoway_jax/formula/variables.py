@@ -52,8 +52,11 @@ def read_labels(column: pd.Series) -> pd.Categorical:
     return as_factor(cells.spread(cells.words.to_numpy(dtype=object)))
 
 
-def read_values(column: pd.Series, is_factor: bool = False) -> Values:
-    """`is_factor`: the formula has C(column), so codes such as 12 and 12a are labels and not a mistake."""
+def read_values(column: pd.Series, is_factor: bool = False, may_be_infinite: bool = False) -> Values:
+    """`is_factor`: the formula has C(column), so codes such as 12 and 12a are labels and not a mistake.
+
+    `may_be_infinite`: it enters through i() alone, where infinity is a common code for "never treated".
+    """
     try:
         cleaned = clean_column(column)
     except TwowayError:
@@ -66,12 +69,13 @@ def read_values(column: pd.Series, is_factor: bool = False) -> Values:
         return cleaned.array
     if cleaned.dtype != np.float64:
         return as_factor(cleaned)
-    return refuse_infinite(cleaned.to_numpy(), f"Column {column.name!r}")
+    return cleaned.to_numpy() if may_be_infinite else refuse_infinite(cleaned.to_numpy(), f"Column {column.name!r}")
 
 
-def read_numbers(column: pd.Series, role: str) -> np.ndarray:
+def read_numbers(column: pd.Series, role: str, may_be_infinite: bool = False) -> np.ndarray:
     """A column that must hold numbers, though they may be stored as categories."""
-    values = read_values(column.astype(object) if isinstance(column.dtype, pd.CategoricalDtype) else column)
+    column = column.astype(object) if isinstance(column.dtype, pd.CategoricalDtype) else column
+    values = read_values(column, may_be_infinite=may_be_infinite)
     if isinstance(values, pd.Categorical):
         raise TwowayError(f"{role}, but {column.name!r} holds {listing(map(repr, levels_of(values)))}.")
     return values

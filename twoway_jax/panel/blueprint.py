@@ -1,15 +1,18 @@
 """All that partial effects, prediction and simulation need to know about a prepared formula."""
 
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from twoway_jax.formula.evaluation import Evaluator
-from twoway_jax.formula.expressions import Node, Variable, shifted, variables_in
 from twoway_jax.formula.matrix import DesignColumns
 from twoway_jax.formula.parsing import Formula
+from twoway_jax.formula.trees import Node, Variable, newest_lags, shifted, variables_in
 from twoway_jax.formula.variables import Values
 from twoway_jax.panel.dynamics import History, Recognised
-from twoway_jax.panel.ids import Ids
-from twoway_jax.panel.roles import Roles
+from twoway_jax.panel.ids import Ids, constant_within
+from twoway_jax.panel.roles import Roles, absorbs
 from twoway_jax.panel.row_options import RowOption
 
 
@@ -30,12 +33,20 @@ class Blueprint:
 
     def earlier_outcomes(self, *nodes: Node) -> dict[Variable, int]:
         """The variables in some expressions that come from an earlier outcome, and from how many periods back."""
-        sources = {variable.column for variable in variables_in(self.formula.outcome)}
+        newest = {name: min(lag, 0) for name, lag in newest_lags(self.formula.outcome).items()}
+        ahead = newest | {name: -found.order for name, found in self.recognised.items()}
         return {
-            variable: variable.lag + (0 if variable.column in sources else self.recognised[variable.column].order)
+            variable: variable.lag - ahead[variable.column]
             for variable in variables_in(*nodes)
-            if variable.column in self.recognised or (variable.column in sources and variable.lag)
+            if variable.column in ahead and variable.lag > ahead[variable.column]
         }
+
+    def absorbs(self, *values: Any) -> bool:
+        """Whether the effects absorb the product of these, which are given in the sample's rows."""
+        return absorbs(self.roles, self.ids, self.evaluator.rows, values)
+
+    def is_trait_of_units(self, values: np.ndarray) -> bool:
+        return constant_within(values, self.history.index.unit[self.evaluator.rows])
 
     def dynamic_columns(self) -> tuple[int, ...]:
         return tuple(j for j in range(len(self.layout.columns)) if self.earlier_outcomes(*self.layout.factors([j])))

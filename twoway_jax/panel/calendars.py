@@ -9,7 +9,7 @@ import pandas as pd
 
 from twoway_jax.errors import TwowayError, listing
 from twoway_jax.formula.variables import plain
-from twoway_jax.panel.time_labels import Scale, find_scale
+from twoway_jax.panel.time_labels import Scale, find_scale, may_count_days
 
 TimeStep = float | str | None
 
@@ -50,6 +50,8 @@ class Calendar:
 
     @property
     def spacing(self) -> str:
+        if self.step is None:
+            return "one wave"
         return f"{self.step:g} {self.scale.unit.removesuffix('s') if self.step == 1 else self.scale.unit}".strip()
 
     def notes(self) -> list[str]:
@@ -60,6 +62,11 @@ class Calendar:
                 f"{self.name} moves in steps of {self.spacing}, and some steps have no rows, so a lag across them is "
                 f"missing; {_WAVES}."
             )
+            if not self.scale.unit and may_count_days(self.ticks):
+                notes.append(
+                    f"If {self.name} holds Excel's date serials, format its cells as dates, or convert it with "
+                    f'pd.to_datetime(..., unit="D", origin="1899-12-30").'
+                )
         elif self.step is not None and self.step != 1:
             notes.append(f"One period of {self.name} is a step of {self.spacing}.")
         return notes
@@ -75,9 +82,9 @@ def check_time_step(time_step: TimeStep) -> TimeStep:
     return float(step)
 
 
-def fit_calendar(name: str, labels: pd.Index, order: pd.Index | None, time_step: TimeStep) -> Calendar:
+def fit_calendar(name: str, labels: pd.Index, order: pd.Index | None, time_step: TimeStep, legacy: bool) -> Calendar:
     """The calendar of some distinct labels. `order` holds the categories of an ordered categorical."""
-    scale = find_scale(labels)
+    scale = find_scale(labels, legacy)
     if order is not None and (scale is None or not (np.diff(scale.read(labels)) > 0).all()):
         scale = Scale(partial(_positions, order))
     if scale is None:
@@ -89,7 +96,7 @@ def fit_calendar(name: str, labels: pd.Index, order: pd.Index | None, time_step:
     if (twice := pd.Index(ticks).duplicated(keep=False)).any():
         raise TwowayError(f"{name!r} spells one period in several ways: {listing(map(repr, labels[twice]))}.")
     ticks = np.sort(ticks)
-    if time_step == "wave":
+    if time_step == "wave" or (time_step is None and scale.adjoining):
         return Calendar(name, scale, ticks, None)
     return Calendar(name, scale, ticks, _regular_step(name, ticks) if time_step is None else float(time_step))
 

@@ -1,18 +1,20 @@
 """What partial effects are taken along: one change for each variable, or for each level of a factor."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
+from twoway_jax.formula.coding import spelled
 from twoway_jax.formula.evaluation import Evaluator
-from twoway_jax.formula.expressions import Call, Node, Variable, variables_in, walk
-from twoway_jax.formula.functions import INDICATORS, STEPS
-from twoway_jax.formula.matrix import DesignColumns, product
+from twoway_jax.formula.functions import FACTORS, INDICATORS, STEPS
+from twoway_jax.formula.matrix import DesignColumns, level_name, product
 from twoway_jax.formula.slopes import slope
+from twoway_jax.formula.trees import Call, Node, Variable, is_call
 from twoway_jax.formula.variables import Values, as_factor, levels_of
 from twoway_jax.panel.blueprint import Blueprint
+from twoway_jax.panel.events import Path, paths
 
 _LOGS = ("log", "log2", "log10")
 
@@ -30,38 +32,93 @@ class Change:
     slope: np.ndarray | None = None  # a continuous variable: the columns' derivatives
     low: np.ndarray | None = None  # a 0/1 variable or a factor: the columns at 0, or at the reference level
     high: np.ndarray | None = None  # and at 1, or at this level
+    observed: np.ndarray | None = None  # (n,) what is moved, or this level's indicator; None for a period of an event
 
 
 def changes(blueprint: Blueprint) -> Iterator[Change]:
-    layout, evaluator = blueprint.layout, blueprint.evaluator
+    layout = blueprint.layout
     factors = layout.factors(range(len(layout.columns)))
+    variables = list(dict.fromkeys(part for factor in factors for part in _parts(factor) if _is_variable(part)))
+    # A difference is a variable of its own, as a lag is: it stays as it is while x moves.
+    held: dict[Node, Values] = {part: blueprint.evaluator.column(part) for part in variables if isinstance(part, Call)}
+    blueprint = replace(blueprint, evaluator=blueprint.evaluator.holding(held))
+    events = [] if blueprint.ids.legacy else [path for path in paths(blueprint) if path.others]
+    in_events = {j for path in events for j in path.columns.values()}
     reported: set[Node] = set()
-    for variable in variables_in(*factors):
-        entries = list(dict.fromkeys(entry for factor in factors for entry in _entries(factor, variable, layout)))
-        label = next((factor.text for factor in factors if factor == variable), variable.name)
-        marked = [entry for entry in entries if _is_call(entry, ("C",)) and variable in _arguments(entry)]
-        all_steps = all(_is_step(entry, layout) for entry in entries if entry != variable) and variable not in entries
-        values = evaluator.column(variable)
+    for variable in variables:
+        own = [path for path in events if variable in _parts(path.factor)]
+        for path in own:
+            events.remove(path)
+            yield from _of_event(blueprint, path)
+        if in_events.issuperset(_columns_with(layout, variable)):
+            values = blueprint.evaluator.column(variable)
+            if own or isinstance(values, pd.Categorical) or _is_binary(values):
+                continue  # its effect is in the periods' own
+        yield from _of_variable(blueprint, variable, reported)
 
-        if variable in layout.codings or (marked and all_steps):
-            named = variable if variable in layout.codings else marked[0]
-            yield from _levels(blueprint, variable, variable, named, label if named == variable else named.text)
-        elif all_steps or isinstance(values, pd.Categorical):
-            for step in (entry for entry in entries if entry not in reported and entry != variable):
-                reported.add(step)
-                yield from _of_step(blueprint, variable, step)
-            if variable in entries:  # labels that a user's function turns into numbers
-                yield from _levels(blueprint, variable, variable, variable, label)
-        elif len(entries) == 1 and _is_call(entries[0], _LOGS):
-            yield _continuous(blueprint, variable, entries[0], entries[0].text)
-        elif ((values == 0) | (values == 1)).all():
-            yield _discrete(blueprint, variable, variable, label, np.zeros(1), np.ones(1))
+
+def _of_variable(blueprint: Blueprint, variable: Node, reported: set[Node]) -> Iterator[Change]:
+    layout = blueprint.layout
+    factors = layout.factors(range(len(layout.columns)))
+    entries = list(dict.fromkeys(entry for factor in factors for entry in _entries(factor, variable, layout)))
+    label = next((factor.text for factor in factors if factor == variable), _label(variable))
+    marked = [entry for entry in entries if is_call(entry, FACTORS) and variable in _arguments(entry)]
+    all_steps = all(_is_step(entry, layout) for entry in entries if entry != variable) and variable not in entries
+    values = blueprint.evaluator.column(variable)
+
+    if variable in layout.codings or (marked and all_steps):
+        named = variable if variable in layout.codings else marked[0]
+        yield from _levels(blueprint, variable, variable, named, label if named == variable else named.text)
+    elif all_steps or isinstance(values, pd.Categorical):
+        for step in (entry for entry in entries if entry not in reported and entry != variable):
+            reported.add(step)
+            yield from _of_step(blueprint, variable, step)
+        if variable in entries:  # labels that a user's function turns into numbers
+            yield from _levels(blueprint, variable, variable, variable, label)
+    elif len(entries) == 1 and is_call(entries[0], _LOGS):
+        yield _continuous(blueprint, variable, entries[0], entries[0].text)
+    elif _is_binary(values):
+        yield _switch(blueprint, variable, variable, label)
+    else:
+        yield _continuous(blueprint, variable, variable, label)
+
+
+def _of_event(blueprint: Blueprint, path: Path) -> Iterator[Change]:
+    """Each period's own column goes from 0 to 1, while those of the other periods are 0. A dose has a slope."""
+    columns, is_binary = tuple(path.columns.values()), _is_binary(path.multiplier(blueprint))
+    for level, j in path.columns.items():
+        name = blueprint.layout.names[j]
+        if level not in path.positions:
+            continue
+        if is_binary:
+            high = np.equal(columns, j)[:, None].astype(float)
+            yield Change(name, name, columns, low=np.zeros_like(high), high=high)
         else:
-            yield _continuous(blueprint, variable, variable, label)
+            yield Change(name, name, (j,), slope=np.ones((1, 1)))
 
 
-def _is_call(node: Node, names: Iterable[str]) -> bool:
-    return isinstance(node, Call) and not node.supplied and node.function in names
+def _is_binary(values: np.ndarray) -> bool:
+    return bool(((values == 0) | (values == 1)).all())
+
+
+def _is_variable(node: Node) -> bool:
+    return isinstance(node, Variable) or is_call(node, ("diff",))
+
+
+def _label(variable: Node) -> str:
+    return variable.name if isinstance(variable, Variable) else variable.text
+
+
+def _name(blueprint: Blueprint, variable: Node) -> str:
+    """As the family spells it, if it is one of the family's columns."""
+    return next((name for name, node in blueprint.columns.items() if node == variable), _label(variable))
+
+
+def _parts(node: Node) -> Iterator[Node]:
+    """An expression and all that is in it, down to its variables."""
+    yield node
+    for child in () if _is_variable(node) else _arguments(node):
+        yield from _parts(child)
 
 
 def _arguments(node: Node) -> tuple[Node, ...]:
@@ -69,39 +126,46 @@ def _arguments(node: Node) -> tuple[Node, ...]:
 
 
 def _is_step(node: Node, layout: DesignColumns) -> bool:
-    return _is_call(node, STEPS) or node in layout.codings
+    return is_call(node, STEPS) or node in layout.codings
 
 
-def _entries(node: Node, variable: Variable, layout: DesignColumns) -> Iterator[Node]:
+def _entries(node: Node, variable: Node, layout: DesignColumns) -> Iterator[Node]:
     """The ways in which a variable enters an expression: inside a step, as its log, or as itself."""
-    if variable not in walk(node):
+    if variable not in _parts(node):
         return
-    if node == variable or _is_step(node, layout) or (_is_call(node, _LOGS) and variable in _arguments(node)):
+    if node == variable or _is_step(node, layout) or (is_call(node, _LOGS) and variable in _arguments(node)):
         yield node
     else:
         for child in _arguments(node):
             yield from _entries(child, variable, layout)
 
 
-def _of_step(blueprint: Blueprint, variable: Variable, step: Node) -> Iterator[Change]:
+def _of_step(blueprint: Blueprint, variable: Node, step: Node) -> Iterator[Change]:
     if step in blueprint.layout.codings:
         yield from _levels(blueprint, variable, step, step, step.text)
-    elif _is_call(step, INDICATORS):
-        yield _discrete(blueprint, variable, step, step.text, np.zeros(1), np.ones(1))
+    elif is_call(step, INDICATORS):
+        yield _switch(blueprint, variable, step, step.text)
     else:
         yield _continuous(blueprint, variable, step, step.text)
 
 
-def _levels(blueprint: Blueprint, variable: Variable, moved: Node, named: Node, label: str) -> Iterator[Change]:
+def _levels(blueprint: Blueprint, variable: Node, moved: Node, named: Node, label: str) -> Iterator[Change]:
     """Move `moved` from the reference level of the factor `named` to each of its other levels."""
     values = blueprint.evaluator.column(moved)
     coding = blueprint.layout.codings.get(named)
     levels = coding.levels if coding else levels_of(as_factor(values).remove_unused_categories())
-    reference = levels[coding.reference if coding else 0]
-    low = at_level(values, reference)
-    for level in levels:
+    reference = coding.base if coding else levels[0]
+    low, observed, as_fixest = at_level(values, reference), as_factor(values), is_call(named, ("i",))
+    for level in coding.marked if coding and coding.marked and as_fixest else levels:
         if level != reference:
-            yield _discrete(blueprint, variable, moved, f"{label}[T.{level}]", low, at_level(values, level))
+            name = level_name(named, spelled(level), as_fixest) if as_fixest else f"{label}[T.{level}]"
+            change = _discrete(blueprint, variable, moved, name, low, at_level(values, level))
+            yield replace(change, observed=(observed.codes == levels_of(observed).index(level)).astype(float))
+
+
+def _switch(blueprint: Blueprint, variable: Node, moved: Node, label: str) -> Change:
+    change = _discrete(blueprint, variable, moved, label, np.zeros(1), np.ones(1))
+    return replace(change, observed=blueprint.evaluator.numbers(moved))
 
 
 def at_level(like: Values, level: object) -> Values:
@@ -112,7 +176,7 @@ def at_level(like: Values, level: object) -> Values:
 
 
 def _columns_with(layout: DesignColumns, node: Node) -> list[int]:
-    factors = {factor for factor in layout.factors(range(len(layout.columns))) if node in walk(factor)}
+    factors = {factor for factor in layout.factors(range(len(layout.columns))) if node in _parts(factor)}
     return [j for j, column in enumerate(layout.columns) if any(piece.factor in factors for piece in column)]
 
 
@@ -120,18 +184,21 @@ def _stack(columns: Iterable[np.ndarray]) -> np.ndarray:
     return np.stack(np.broadcast_arrays(*columns))
 
 
-def _discrete(blueprint: Blueprint, variable: Variable, moved: Node, label: str, low: Values, high: Values) -> Change:
+def _discrete(blueprint: Blueprint, variable: Node, moved: Node, label: str, low: Values, high: Values) -> Change:
     layout, evaluator = blueprint.layout, blueprint.evaluator
     columns = _columns_with(layout, moved)
-    ends = [layout.evaluate(evaluator.holding({moved: value}), columns) for value in (low, high)]
+    ends = [list(layout.evaluate(evaluator.holding({moved: value}), columns)) for value in (low, high)]
     moving = [(j, a, b) for j, a, b in zip(columns, *ends, strict=True) if not np.array_equal(a, b)]
+    if moving and not blueprint.ids.legacy:
+        # A row at a third level leaves that level too, so its column belongs here, though it is the same at both ends.
+        moving = [(j, a, b) for j, a, b in zip(columns, *ends, strict=True)]
     if not moving:
-        return Change(label, variable.name, (), low=np.empty((0, 1)), high=np.empty((0, 1)))
+        return Change(label, _name(blueprint, variable), (), low=np.empty((0, 1)), high=np.empty((0, 1)))
     places, lows, highs = zip(*moving, strict=True)
-    return Change(label, variable.name, places, low=_stack(lows), high=_stack(highs))
+    return Change(label, _name(blueprint, variable), places, low=_stack(lows), high=_stack(highs))
 
 
-def _continuous(blueprint: Blueprint, variable: Variable, along: Node, label: str) -> Change:
+def _continuous(blueprint: Blueprint, variable: Node, along: Node, label: str) -> Change:
     layout, evaluator = blueprint.layout, blueprint.evaluator
     columns = _columns_with(layout, along)
     slopes = {f: found for f in layout.factors(columns) if (found := _checked_slope(f, along, evaluator)) is not None}
@@ -145,7 +212,9 @@ def _continuous(blueprint: Blueprint, variable: Variable, along: Node, label: st
         if terms:
             derivatives[j] = sum(terms[1:], terms[0])
     stacked = _stack(derivatives.values()) if derivatives else np.empty((0, 1))
-    return Change(label, variable.name, tuple(derivatives), slope=stacked)
+    return Change(
+        label, _name(blueprint, variable), tuple(derivatives), slope=stacked, observed=evaluator.numbers(along)
+    )
 
 
 def _checked_slope(factor: Node, along: Node, evaluator: Evaluator) -> object:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from twoway_jax.panel.blueprint import Blueprint
 from twoway_jax.panel.changes import Change, changes
+from twoway_jax.panel.events import Event, events, reference_columns
 from twoway_jax.panel.feedback import Feedback, feedback
 from twoway_jax.panel.new_rows import NewRows, rows_of
 
@@ -25,6 +26,15 @@ class Design:
     def changes(self) -> Iterator[Change]:
         """What each partial effect is taken along, one at a time, in the formula's order."""
         return changes(self.blueprint)
+
+    def events(self) -> list[Event]:
+        """The event studies among the terms, in the formula's order."""
+        return list(events(self.blueprint))
+
+    def precedence(self) -> list[int]:
+        """The design columns, with those last that should be dropped first if some are collinear."""
+        last = {} if self.blueprint.ids.legacy else reference_columns(self.blueprint)
+        return sorted(range(len(self.blueprint.layout.columns)), key=last.__contains__)
 
     def rows_of(self, new_data: Any, offset: Any = None) -> NewRows:
         """Every row of new data, coded as the fitted rows were. `offset` replaces the fit's own."""

@@ -68,6 +68,18 @@ class History:
         seen = np.flatnonzero(~is_missing(earlier) & ~is_missing(column))
         return Pairs(column[seen], earlier[seen], seen if rows is None else rows[seen])
 
+    def allows(self, column: Values, numeric: bool) -> bool:
+        """Whether these rows leave it open that a column comes from the previous outcome."""
+        pairs = self.pairs(column, 1)
+        if numeric and _monotone(pairs):
+            return True
+        return (not numeric or self.has_repeats) and _single_valued(pairs)
+
+
+def is_evident(pairs: Pairs) -> bool:
+    """Whether chance is unlikely to give a match in these rows."""
+    return bool(_surprise(pairs.column).sum() > _SURPRISE["equal"])
+
 
 def recognise_lags(
     history: History, table: Mapping[str, Values], names: Iterable[str], numeric: bool
@@ -90,7 +102,7 @@ def recognise_lags(
     def recognise(column: Values) -> Recognised | None:
         for order in range(1, min(_LONGEST_LAG, len(index.period_labels) - 1) + 1):
             pairs = survivor(column, order, _equal)
-            if pairs and _surprise(pairs.column).sum() > _SURPRISE["equal"]:
+            if pairs and is_evident(pairs):
                 return Recognised(order, exact=True)
         if not numeric or history.has_repeats:
             if not (pairs := survivor(column, 1, _single_valued)):

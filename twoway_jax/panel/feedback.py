@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from twoway_jax.errors import TwowayError
-from twoway_jax.formula.expressions import Node, Variable, shifted, variables_in
+from twoway_jax.formula.trees import Node, Variable, shifted, variables_in
 from twoway_jax.formula.variables import Values, as_factor, levels_of, take
 from twoway_jax.panel.blueprint import Blueprint
 from twoway_jax.panel.changes import at_level
@@ -45,8 +45,6 @@ def feedback(blueprint: Blueprint) -> Feedback:
         if blueprint.earlier_outcomes(node):
             raise _cannot(f"{node.text} is built from an earlier outcome, and only regressors can be rebuilt")
     columns, rows = blueprint.dynamic_columns(), blueprint.evaluator.rows
-    if columns and any(variable.lag for variable in variables_in(blueprint.formula.outcome)):
-        raise _cannot(f"the outcome {blueprint.formula.outcome.text} itself holds a lag")
     place = np.full(len(blueprint.history.outcome) + 1, -1, dtype=np.int32)  # the spare slot keeps -1 at -1
     place[rows] = np.arange(len(rows))
 
@@ -101,8 +99,11 @@ class _Column:
 
 def _dynamic_column(blueprint: Blueprint, j: int) -> _Column:
     past = blueprint.earlier_outcomes(*blueprint.layout.factors([j]))
-    if len(set(past.values())) > 1:
-        raise _cannot(f"{blueprint.layout.names[j]} combines outcomes from several earlier periods")
+    one_outcome = variables_in(shifted(blueprint.formula.outcome, min(past.values())))
+    if len(set(past.values())) > 1 and not set(past) <= set(one_outcome):
+        raise _cannot(
+            f"{blueprint.layout.names[j]} combines outcomes from several earlier periods. Give each lag its own term"
+        )
     copies: dict[Node, Callable[[object], Values]] = {
         variable: _recognised_function(blueprint, variable)
         for variable in past

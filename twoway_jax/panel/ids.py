@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from twoway_jax.errors import TwowayError
+from twoway_jax.errors import TwowayError, listing
 from twoway_jax.formula.keys import Key
-from twoway_jax.reading.text.cells import MISSING_MARKS
+from twoway_jax.reading.text.cells import MISSING_MARKS, plain_spaces
 
 SLOTS_PER_ROW = 4  # a lookup table beats hashing, and at this size memory still goes by the rows
 
@@ -33,16 +33,31 @@ class Ids:
     """The groups that a frame's columns form, in each of its rows."""
 
     frame: pd.DataFrame
+    legacy: bool = False  # read them as the release that wrote format 1 did
+    notes: list[str] = field(default_factory=list)
     _found: dict[tuple[str, ...], Groups] = field(default_factory=dict)
 
     def of(self, key: Key) -> Groups:
         if key.columns not in self._found:
             self._found[key.columns] = (
-                combine([self.column(name) for name in key.columns])
-                if key.is_interacted
-                else encode_ids(self.frame[key.name])
+                combine([self.column(name) for name in key.columns]) if key.is_interacted else self._encoded(key.name)
             )
         return self._found[key.columns]
+
+    def _encoded(self, name: str) -> Groups:
+        """Labels that look alike are one id: a non-breaking space would split a unit in two."""
+        codes, labels = groups = encode_ids(self.frame[name])
+        if self.legacy or labels.inferred_type not in ("string", "mixed-integer", "mixed"):
+            return groups
+        looks = _looks(labels)
+        if looks.equals(labels) or (looks.is_unique and "" not in looks):
+            return groups
+        order = np.argsort(np.asarray(looks != labels), kind="stable")  # a plain spelling stands for the others
+        kept = np.sort(order[~looks[order].duplicated() & (looks[order] != "")])
+        if len(twins := labels[looks.duplicated(keep=False) & (looks != "")]):
+            example = twins[_looks(twins) == _looks(twins[:1])[0]]
+            self.notes.append(f"Labels of {name} that look alike count as one, such as {listing(map(ascii, example))}.")
+        return Groups(np.append(looks[kept].get_indexer(looks), -1).astype(np.int32)[codes], labels[kept])
 
     def column(self, name: str) -> Groups:
         return self.of(Key((name,)))
@@ -63,13 +78,18 @@ class Ids:
         return _positions(spelled_alike, labels)
 
 
+def _looks(labels: pd.Index) -> pd.Index:
+    return plain_spaces(labels.astype(str))
+
+
 def _positions(groups: Groups, fitted: pd.Index) -> np.ndarray:
     codes, labels = groups
     places = fitted.get_indexer(labels)
-    if (places < 0).all() and labels.inferred_type != fitted.inferred_type:
-        # A file and a frame may hold the same ids as text and as numbers or dates.
-        spelled = fitted.astype(str)
-        places = spelled.get_indexer(labels.astype(str)) if spelled.is_unique else places
+    has_text = any(own.dtype.kind == "O" for own in (labels, fitted))
+    if (places < 0).any() and (has_text or ((places < 0).all() and labels.inferred_type != fitted.inferred_type)):
+        # A file and a frame may hold the same ids as text and as numbers or dates, or with other spaces.
+        looks = _looks(fitted)
+        places = np.where(places < 0, looks.get_indexer(_looks(labels)), places) if looks.is_unique else places
     return np.append(places, -1).astype(np.int32)[codes]
 
 

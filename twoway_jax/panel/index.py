@@ -12,6 +12,8 @@ from twoway_jax.formula.variables import plain
 from twoway_jax.panel.calendars import Calendar, TimeStep, UnclearTime, fit_calendar
 from twoway_jax.panel.ids import SLOTS_PER_ROW, Ids, reorder
 
+_TRIAL_ROWS = 1_000
+
 
 @dataclass(frozen=True)
 class PanelIndex:
@@ -77,7 +79,7 @@ class PanelIndex:
         return np.append(pd.Index(self.times).get_indexer(times), -1).astype(np.int32)
 
     def earlier(self, periods: int, rows: np.ndarray | None = None) -> np.ndarray:
-        """For each row, or each of `rows`, the same unit's row so many periods before, or -1."""
+        """For each row, or each of `rows`, the same unit's row so many periods before (after, if negative), or -1."""
         if self.times is None:
             raise TwowayError(f"lag() needs the order of the periods. {self.problem}")
         if periods not in self._earlier:
@@ -86,6 +88,24 @@ class PanelIndex:
                 return self.find(self.unit[rows], before[self.period[rows]])
             self._earlier[periods] = self.find(self.unit, before[self.period])
         return self._earlier[periods] if rows is None else self._earlier[periods][rows]
+
+    @cached_property
+    def is_linked(self) -> bool:
+        """Whether, of the rows that are not their unit's first, at least half have a row one step earlier."""
+        if self.times is None:
+            return False
+        size = len(self.unit)
+        some = np.arange(size) if size <= _TRIAL_ROWS else np.random.default_rng(0).integers(size, size=_TRIAL_ROWS)
+        return bool((self.earlier(1, some) >= 0).mean() >= (1 - len(self.unit_labels) / size) / 2)
+
+    def by_rank(self) -> "PanelIndex":
+        """With each unit's own rows as its periods: in the order of time, or else of the frame."""
+        order = np.lexsort((self.period, self.unit))
+        order = order[(self.unit[order] >= 0) & (self.period[order] >= 0)]
+        rank = np.full(len(self.unit), -1, dtype=np.int32)
+        rank[order] = np.arange(len(order)) - np.searchsorted(self.unit[order], self.unit[order])
+        times = np.arange(rank.max() + 1)
+        return PanelIndex(self.unit, self.unit_labels, rank, pd.Index(times), times)
 
 
 def index_panel(ids: Ids, unit_key: Key, time: str | None, time_step: TimeStep) -> PanelIndex:
@@ -101,7 +121,7 @@ def index_panel(ids: Ids, unit_key: Key, time: str | None, time_step: TimeStep) 
         raise TwowayError(f"No row is complete: {time!r} is missing in every row.")
     ordered = isinstance(periods.dtype, pd.CategoricalDtype) and periods.cat.ordered
     try:
-        calendar = fit_calendar(time, labels, periods.cat.categories if ordered else None, time_step)
+        calendar = fit_calendar(time, labels, periods.cat.categories if ordered else None, time_step, ids.legacy)
         times = calendar.times(labels)
     except UnclearTime as problem:
         if time_step is not None:

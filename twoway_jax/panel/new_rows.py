@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from twoway_jax.errors import TwowayError
-from twoway_jax.formula.expressions import Node, Variable, column_named, variables_in
+from twoway_jax.formula.expressions import column_named
 from twoway_jax.formula.keys import Key
+from twoway_jax.formula.names import matches
+from twoway_jax.formula.trees import Node, Variable, variables_in
 from twoway_jax.formula.variables import (
     Values,
     complete_rows,
@@ -45,7 +47,8 @@ class NewRows:
 
 def rows_of(blueprint: Blueprint, data: Any, offset: Any, labels: dict[str, pd.Index]) -> NewRows:
     formula, layout = blueprint.formula, blueprint.layout
-    frame = named_columns(as_frame(data))
+    roles = blueprint.roles
+    frame = _spelled_as_fitted(data, [*roles.columns, *blueprint.table])
     names, size = list(frame.columns), len(frame)
     if offset is not None:
         offset = read_row_option("offset", offset, data, size, names, blueprint.evaluator.functions)
@@ -54,7 +57,7 @@ def rows_of(blueprint: Blueprint, data: Any, offset: Any, labels: dict[str, pd.I
     else:
         offset = blueprint.offset
 
-    roles, ids = blueprint.roles, Ids(frame)
+    ids = Ids(frame, blueprint.ids.legacy)
     keys = {UNIT: roles.fitted_unit} | ({PERIOD: Key((roles.time,))} if roles.time else {}) | roles.sides
     for key in (roles.unit, *keys.values()):
         for name in key.columns:
@@ -90,10 +93,19 @@ def rows_of(blueprint: Blueprint, data: Any, offset: Any, labels: dict[str, pd.I
     )
 
 
-def _read_like(column: pd.Series, fitted: Values | None) -> Values:
+def _spelled_as_fitted(data: Any, fitted: list[str]) -> pd.DataFrame:
+    """The new rows, where a column whose name differs only in letter case gets the fitted one's."""
+    frame = named_columns(as_frame(data, wanted=fitted))
+    others = [name for name in frame.columns if name not in fitted]
+    found = {name: matches(name, others) for name in fitted if name not in frame.columns}
+    renamed = {own[0]: name for name, own in found.items() if len(own) == 1}
+    return frame.rename(columns=renamed) if renamed else frame
+
+
+def _read_like(column: pd.Series, fitted: Values | None, may_be_infinite: bool) -> Values:
     """Read a column as the fitted one was read, though its own few values might suggest another type."""
     if not isinstance(fitted, pd.Categorical):
-        return read_numbers(column, "The fit needs numbers")
+        return read_numbers(column, "The fit needs numbers", may_be_infinite)
     labels, levels = read_labels(column), levels_of(fitted)
     codes = {str(level): code for code, level in enumerate(levels)}
     unseen = [label for label in levels_of(labels) if str(label) not in codes]
@@ -112,7 +124,8 @@ def _variables(blueprint: Blueprint, ids: Ids, variables: list[Variable]) -> dic
         if not variable.lag:
             column_named(variable.column, list(frame.columns))
     names = dict.fromkeys(variable.column for variable in variables if variable.column in frame.columns)
-    table = {name: _read_like(frame[name], blueprint.table.get(name)) for name in names}
+    coded = blueprint.formula.columns_of_levels
+    table = {name: _read_like(frame[name], blueprint.table.get(name), name in coded) for name in names}
     if not any(variable.lag for variable in variables):
         return {variable: table[variable.column] for variable in variables}
 

@@ -1,6 +1,7 @@
 """From a formula and a frame to a Sample."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,23 +9,28 @@ import pandas as pd
 
 from twoway_jax.errors import TwowayError, check_choice, listing
 from twoway_jax.formula.evaluation import Evaluator
-from twoway_jax.formula.expressions import Call, Functions, Node, Variable, column_named, variables_in, walk
+from twoway_jax.formula.expressions import column_named
 from twoway_jax.formula.matrix import DesignColumns, lay_out
+from twoway_jax.formula.names import Names, words_in
 from twoway_jax.formula.parsing import Formula, parse_formula
+from twoway_jax.formula.trees import Functions, Node, Variable, variables_in, walk
 from twoway_jax.formula.variables import Values, complete_rows, is_missing, named_columns, plain, read_values, take
+from twoway_jax.panel import advice
 from twoway_jax.panel.blueprint import Blueprint
 from twoway_jax.panel.calendars import TimeStep, check_time_step
 from twoway_jax.panel.design import Design
-from twoway_jax.panel.dynamics import History, recognise_lags
+from twoway_jax.panel.dynamics import History
+from twoway_jax.panel.events import behind
 from twoway_jax.panel.ids import Groups, Ids, occurring
 from twoway_jax.panel.index import PanelIndex, describe_repeat, index_panel
 from twoway_jax.panel.outcomes import KINDS, code_outcome, read_outcome
-from twoway_jax.panel.roles import PERIOD, UNIT, Roles, assign_roles, without_redundant_sets
+from twoway_jax.panel.roles import PERIOD, UNIT, Roles, absorbs, assign_roles, without_redundant_sets
 from twoway_jax.panel.row_options import RowOption, expressions_among, option_values, read_row_option
 from twoway_jax.panel.sample import EffectSet, Sample
+from twoway_jax.panel.search import with_lag_columns
 from twoway_jax.reading.files import as_frame
 
-_SWAPPED = 10  # so many periods for each unit suggest that the two names are in the wrong order
+_LOG_MEANS = ("count", "nonnegative")  # the kinds of outcome whose offset is the log of an exposure
 
 
 def prepare(
@@ -48,60 +54,84 @@ def prepare(
 
     `outcome` is the outcome's kind. `offset` and `weights` are a column, an expression or an array with one value a
     row. `columns` names further numeric columns. `functions` are those that the formula may call beside the known ones.
+    `legacy` keeps the rules of the release that wrote format 1.
     """
     _check_options(outcome, base, functions)
     functions = dict(functions or {})
-    frame = as_frame(data)
-    named = named_columns(frame)
-    names = dict.fromkeys(named.columns)
+    columns = [columns] if isinstance(columns, str) else columns
+    frame = as_frame(data, wanted=words_in(formula, offset, weights, unit, time, *columns))
+    notes = list(frame.attrs.pop("notes", ()))
+    ids = Ids(named_columns(frame), legacy)
+    names = Names(ids.frame.columns)
     parsed = parse_formula(formula, names, functions)
-    ids = Ids(named)
     roles = assign_roles(parsed.sets, ids, names, unit=unit, time=time, effects=effects, repeats=repeats)
     offset = read_row_option("offset", offset, data, len(frame), names, functions)
     weights = read_row_option("weights", weights, data, len(frame), names, functions)
-    columns = [columns] if isinstance(columns, str) else columns
     further: dict[str, Node] = {name: column_named(name, names) for name in columns}
 
     index = index_panel(ids, roles.unit, roles.time, check_time_step(time_step))
     nodes = [parsed.outcome, *parsed.factors, *expressions_among(offset, weights), *further.values()]
-    has_repeats = _check_repeats(roles, ids, index, variables_in(*nodes))
-    table = _read_table(named, nodes, parsed.outcome, outcome, base)
+    shifts = [variable for variable in variables_in(*nodes) if variable.lag]
+    has_repeats = _check_index(roles, ids, index, shifts)
+    table = _read_table(ids.frame, nodes, parsed, outcome, base)
     whole = {v: take(table[v.column], index.earlier(v.lag)) if v.lag else table[v.column] for v in variables_in(*nodes)}
     rows, missing = complete_rows(len(frame), _faults(roles, ids, index, whole, offset, weights, functions))
-    if not len(rows):
-        raise _no_complete_row(missing, index)
+    _check_rows(rows, missing, index, roles, bool(shifts))
     kept = slice(None) if missing.empty else rows
-    roles, notes = without_redundant_sets(roles, ids, kept)
-    groups, calendar = _groups(roles, ids, index, kept)
-    (units, unit_labels), (period, period_labels) = groups[UNIT], groups[PERIOD]
+    notes += [*names.notes(), *ids.notes]
 
     evaluator = Evaluator({variable: values[kept] for variable, values in whole.items()}, rows, functions)
     y, categories = code_outcome(parsed.outcome.text, evaluator.column(parsed.outcome), outcome, base, rows)
-    layout, x, evaluator = _build_matrix(parsed, evaluator)
+    layout, x, evaluator = _build_matrix(parsed, evaluator, lambda v: not legacy and absorbs(roles, ids, rows, v))
 
     history = History(_where_defined(parsed.outcome, whole, functions, len(frame)), index)
-    sources = {variable.column for variable in variables_in(parsed.outcome)}
-    candidates = dict.fromkeys(v.column for v in variables_in(*parsed.factors) if v.column not in sources)
-    recognised = {} if has_repeats else recognise_lags(history, table, candidates, numeric=categories is None)
     blueprint = Blueprint(
-        parsed, roles, ids, layout, evaluator, table, history, recognised, categories, offset, weights, further
+        parsed, roles, ids, layout, evaluator, table, history, {}, categories, offset, weights, further
     )
-    notes += [found.note(name, parsed.outcome.text) for name, found in recognised.items()]
-    if index.calendar and (recognised or any(variable.lag for variable in whole)):
-        notes += index.calendar.notes()
-        if len(index.period_labels) > _SWAPPED * len(index.unit_labels):
-            sizes = f"{len(index.unit_labels):,} units and {len(index.period_labels):,} periods"
-            notes.append(f"The lags run over {roles.time}, with {sizes}. After the |, the unit comes first.")
-
-    return Sample(
+    blueprint, on_lags = with_lag_columns(blueprint, has_repeats, is_settled=bool(shifts) or time_step is not None)
+    if shifts or blueprint.recognised:
+        on_lags += advice.on_time(blueprint.history.index, blueprint.roles)
+    fitted_roles, on_sets = without_redundant_sets(blueprint.roles, ids, kept)
+    return _sample(
+        replace(blueprint, roles=fitted_roles),
         frame=frame,
         index=data.index if isinstance(data, pd.DataFrame) else frame.index,
-        rows=rows,
         missing=missing,
-        outcome_name=parsed.outcome.text,
         y=y,
-        categories=categories,
-        terms=layout.names,
+        x=x,
+        notes=[*notes, *on_sets, *on_lags, *advice.on_never_treated(blueprint), *advice.on_references(blueprint)],
+        has_log_mean=outcome in _LOG_MEANS,
+    )
+
+
+def _sample(
+    blueprint: Blueprint,
+    *,
+    frame: pd.DataFrame,
+    index: pd.Index,
+    missing: pd.Series,
+    y: np.ndarray,
+    x: np.ndarray,
+    notes: list[str],
+    has_log_mean: bool,
+) -> Sample:
+    roles, evaluator, panel = blueprint.roles, blueprint.evaluator, blueprint.history.index
+    groups, calendar = _groups(roles, blueprint.ids, panel, slice(None) if missing.empty else evaluator.rows)
+    units, periods = groups[UNIT], groups[PERIOD]
+    cells = PanelIndex(units.codes, units.labels, periods.codes, periods.labels)
+    offset = option_values(blueprint.offset, evaluator)
+    if has_log_mean and offset is not None:
+        name = blueprint.offset.text if isinstance(blueprint.offset, Node) else "exposure"
+        notes = [*notes, *advice.on_offset(name, offset, y, units.codes)]
+    return Sample(
+        frame=frame,
+        index=index,
+        rows=evaluator.rows,
+        missing=missing,
+        outcome_name=blueprint.formula.outcome.text,
+        y=y,
+        categories=blueprint.categories,
+        terms=blueprint.layout.names,
         x=x,
         outcome_lags=blueprint.outcome_lags(),
         dynamic_columns=blueprint.dynamic_columns(),
@@ -109,18 +139,18 @@ def prepare(
             side: EffectSet(key.name, groups[side].codes, groups[side].labels, key.columns)
             for side, key in roles.sides.items()
         },
-        repeats=has_repeats and len(PanelIndex(units, unit_labels, period, period_labels).repeated_rows()) > 0,
+        repeats=roles.may_repeat and len(cells.repeated_rows()) > 0,
         unit_name=roles.fitted_unit.name,
-        unit=units,
-        unit_labels=unit_labels,
+        unit=units.codes,
+        unit_labels=units.labels,
         time_name=roles.time,
-        period=period,
-        period_labels=period_labels,
+        period=periods.codes,
+        period_labels=periods.labels,
         calendar=calendar,
-        calendar_problem=index.problem,
-        offset=option_values(offset, evaluator),
-        weights=option_values(weights, evaluator),
-        columns={name: evaluator.numbers(node) for name, node in further.items()},
+        calendar_problem=panel.problem,
+        offset=offset,
+        weights=option_values(blueprint.weights, evaluator),
+        columns={name: evaluator.numbers(node) for name, node in blueprint.columns.items()},
         notes=tuple(notes),
         design=Design(blueprint, {side: own.labels for side, own in groups.items()}),
     )
@@ -136,14 +166,16 @@ def _check_options(outcome: str, base: object, functions: Functions | None) -> N
         raise TwowayError(f"{listing(sorted(reserved))} cannot be replaced: give your function another name.")
 
 
-def _check_repeats(roles: Roles, ids: Ids, index: PanelIndex, variables: list[Variable]) -> bool:
-    """Whether a unit has several rows in a period, where that is allowed."""
+def _check_index(roles: Roles, ids: Ids, index: PanelIndex, shifts: list[Variable]) -> bool:
+    """Refuse an index that cannot give these lags and leads. Returns whether a unit has several rows in a period."""
+    if shifts and index.times is None:
+        raise TwowayError(f"{shifts[0].name} needs the order of the periods. {index.problem}")
     if roles.time is None or not len(rows := index.repeated_rows()):
         return False
     repeat = describe_repeat(ids, roles.unit, roles.time, rows)
-    if lagged := [variable.name for variable in variables if variable.lag]:
+    if shifts:
         raise TwowayError(
-            f"{repeat} So {lagged[0]} has no single value. Remove or combine the repeats, or name with unit= and "
+            f"{repeat} So {shifts[0].name} has no single value. Remove or combine the repeats, or name with unit= and "
             'time= the columns that tell the rows apart, as in unit="origin^destination", time="year".'
         )
     if not roles.may_repeat:
@@ -154,13 +186,15 @@ def _check_repeats(roles: Roles, ids: Ids, index: PanelIndex, variables: list[Va
     return True
 
 
-def _read_table(frame: pd.DataFrame, nodes: list[Node], outcome: Node, kind: str, base: object) -> dict[str, Values]:
-    marked = [part.args[0] for node in nodes for part in walk(node) if isinstance(part, Call) and part.function == "C"]
-    factors = {node.column for node in marked if isinstance(node, Variable)}
+def _read_table(frame: pd.DataFrame, nodes: list[Node], formula: Formula, kind: str, base: object) -> dict[str, Values]:
+    factors = {
+        v.column for node in nodes for part in walk(node) if isinstance(v := behind(part), Variable) and v != part
+    }
+    outcome, coded = formula.outcome, formula.columns_of_levels
     table = {outcome.column: read_outcome(frame[outcome.column], kind, base)} if isinstance(outcome, Variable) else {}
     for name in (variable.column for variable in variables_in(*nodes)):
         if name not in table:
-            table[name] = read_values(frame[name], is_factor=name in factors)
+            table[name] = read_values(frame[name], is_factor=name in factors, may_be_infinite=name in coded)
     return table
 
 
@@ -203,12 +237,15 @@ def _where_defined(node: Node, whole: dict[Variable, Values], functions: Functio
     return take(np.where(np.isinf(values), np.nan, values) if isinstance(values, np.ndarray) else values, place)
 
 
-def _no_complete_row(missing: pd.Series, index: PanelIndex) -> TwowayError:
-    counts = missing.value_counts()
-    message = f"No row is complete: {listing(f'{reason} in {count:,}' for reason, count in counts.items())}."
-    if index.calendar and any(reason.startswith("missing lag(") for reason in counts.index):
-        message = " ".join([message, *index.calendar.notes()])
-    return TwowayError(message)
+def _check_rows(rows: np.ndarray, missing: pd.Series, index: PanelIndex, roles: Roles, has_shifts: bool) -> None:
+    """Refuse a sample without rows, or one whose lags on a misread calendar leave no unit two of them."""
+    if len(rows):
+        is_thin = has_shifts and roles.unit in roles.sets and not index.is_linked
+        if not is_thin or np.bincount(index.unit[rows]).max() > 1:
+            return
+    reasons = listing(f"{reason} in {count:,}" for reason, count in missing.value_counts().items())
+    what = f"No {roles.unit.name} has two complete rows" if len(rows) else "No row is complete"
+    raise TwowayError(" ".join([f"{what}: {reasons}.", *(advice.on_time(index, roles) if has_shifts else ())]))
 
 
 def _groups(
@@ -217,7 +254,7 @@ def _groups(
     """The units, the periods and each further side in the complete rows, and the periods' times."""
     keys = {UNIT: roles.fitted_unit} | roles.sides
     groups = {side: ids.of(key).in_rows(kept) for side, key in keys.items() if side != PERIOD}
-    if roles.time is None:
+    if roles.time is None and index.times is None:
         unit = groups[UNIT].codes
         rank = pd.Series(unit).groupby(unit, sort=False).cumcount().to_numpy(dtype=np.int32)
         return groups | {PERIOD: Groups(rank, pd.RangeIndex(rank.max() + 1))}, None
@@ -228,9 +265,11 @@ def _groups(
     return groups | {PERIOD: Groups(period, index.period_labels[used])}, times
 
 
-def _build_matrix(formula: Formula, evaluator: Evaluator) -> tuple[DesignColumns, np.ndarray, Evaluator]:
+def _build_matrix(
+    formula: Formula, evaluator: Evaluator, is_absorbed: Callable[[list[Any]], bool]
+) -> tuple[DesignColumns, np.ndarray, Evaluator]:
     values = {factor: evaluator.value(factor) for factor in formula.factors}
-    layout = lay_out(formula.terms, values)
+    layout = lay_out(formula.terms, values, lambda factors: is_absorbed([values[factor] for factor in factors]))
     x = layout.matrix(values, len(evaluator.rows))
     for j, column in enumerate(layout.columns):
         if len(column) > 1 and not np.isfinite(x[j]).all():

@@ -1,13 +1,15 @@
 """Which of the sets after the bar get effects, and which columns serve as the unit and as the time."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from twoway_jax.errors import TwowayError, check_choice, check_flag
 from twoway_jax.formula.keys import Key, parse_key
-from twoway_jax.panel.ids import Groups, Ids
+from twoway_jax.panel.ids import Groups, Ids, constant_within
 
 UNIT, PERIOD = "unit", "period"
 
@@ -19,6 +21,8 @@ class Roles:
     time: str | None
     may_repeat: bool  # a unit may have several rows in a period
     columns: tuple[str, ...]  # a row needs a value in each
+    is_unit_named: bool  # by the user, and not by default
+    is_time_named: bool
     finer_unit: Key | None = None  # a set within the units, whose effects stand in for theirs
 
     @property
@@ -61,8 +65,15 @@ def assign_roles(
     if time_key is None:
         time_key = _default_time(sets, unit_key, ids if may_repeat else None)
     columns = dict.fromkeys(name for key in (unit_key, time_key, *sets) if key for name in key.columns)
-    chosen = _chosen(sets, unit_key, effects)
-    return Roles(chosen, unit_key, time_key.name if time_key else None, may_repeat, tuple(columns))
+    return Roles(
+        sets=_chosen(sets, unit_key, effects),
+        unit=unit_key,
+        time=time_key.name if time_key else None,
+        may_repeat=may_repeat,
+        columns=tuple(columns),
+        is_unit_named=unit is not None or effects is not None,
+        is_time_named=time is not None,
+    )
 
 
 def _default_time(sets: tuple[Key, ...], unit: Key, ids: Ids | None) -> Key | None:
@@ -86,6 +97,14 @@ def _chosen(sets: tuple[Key, ...], unit: Key, effects: str | None) -> tuple[Key,
     if len(sets) == 1 and effects != "unit":
         raise TwowayError(f'effects="{effects}" needs the time column in the formula: "| {unit.name} + year".')
     return tuple(key for key in sets if effects == "both" or (key == unit) == (effects == "unit"))
+
+
+def absorbs(roles: Roles, ids: Ids, rows: np.ndarray, values: Sequence[Any]) -> bool:
+    """Whether all of these numbers, factors or bases, given in some rows, are constant within the groups of one set."""
+    columns = [part for value in values for part in (value.values() if isinstance(value, dict) else [value])]
+    numbers = [column.codes if isinstance(column, pd.Categorical) else column for column in columns]
+    groupings = (ids.of(key).codes[rows] for key in roles.sets)
+    return any(all(constant_within(column, codes) for column in numbers) for codes in groupings)
 
 
 def without_redundant_sets(roles: Roles, ids: Ids, rows: slice | np.ndarray) -> tuple[Roles, list[str]]:

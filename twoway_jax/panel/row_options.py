@@ -8,7 +8,8 @@ import pandas as pd
 
 from twoway_jax.errors import TwowayError
 from twoway_jax.formula.evaluation import Evaluator
-from twoway_jax.formula.expressions import Functions, Node, Variable, parse_expression, variables_in
+from twoway_jax.formula.expressions import parse_expression
+from twoway_jax.formula.trees import Functions, Node, Variable, variables_in
 from twoway_jax.formula.variables import read_numbers
 
 RowOption = Node | np.ndarray | None

@@ -5,9 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from twoway_jax.errors import counted, listing
 from twoway_jax.formula.keys import Key, parse_key
 from twoway_jax.panel.design import Design
 from twoway_jax.panel.ids import Groups
+
+_TRIAL_ROWS = 1_000
 
 
 @dataclass(frozen=True)
@@ -59,6 +62,27 @@ class Sample:
     @property
     def sides(self) -> tuple[str, ...]:
         return tuple(self.effects)
+
+    @property
+    def legacy(self) -> bool:
+        """It is built by the rules of the release that wrote format 1."""
+        return self.design.blueprint.ids.legacy
+
+    def pairing_problem(self, bandwidth: int) -> str | None:
+        """Why no unit has two rows within so many steps of each other, and what to do; None if one has."""
+        blueprint = self.design.blueprint
+        index, is_complete = blueprint.history.index, np.zeros(len(self.frame) + 1, dtype=bool)
+        is_complete[self.rows] = True
+        for rows in (self.rows[:_TRIAL_ROWS], self.rows):
+            if any(is_complete[index.earlier(steps, rows)].any() for steps in range(1, bandwidth + 1)):
+                return None
+        dynamic = f" for {listing(self.terms[j] for j in self.dynamic_columns)}" if self.dynamic_columns else ""
+        return (
+            f"No {self.unit_name} has two complete rows within {counted(bandwidth, 'step')} of {self.time_name}, so "
+            f'the correction{dynamic} has no pair of rows to go by. For uneven waves, pass time_step="wave"; for dates '
+            "that differ between units, name a column of years or waves in time=. Otherwise give a larger bandwidth, "
+            "or 0."
+        )
 
     @property
     def index_columns(self) -> tuple[str, ...]:

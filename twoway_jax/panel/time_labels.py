@@ -24,16 +24,37 @@ _PACKED = (
     ("quarters", 4, r"(?P<year>(?:19|20)\d\d)(?P<part>[1-4])"),
     ("months", 12, r"(?P<year>(?:19|20)\d\d)(?P<part>0[1-9]|1[0-2])"),
 )
+_DECIMAL_QUARTERS = _YEAR + r"\.(?P<part>[1-4])"
+_PACKED_WEEKS = r"(?P<year>(?:19|20)\d\d)(?P<part>0[1-9]|[1-4]\d|5[0-2])"
+_ORIGINS = ("1899-12-30", "1904-01-01", "1960-01-01", "1970-01-01")  # of Excel, its older Macs, Stata and SAS, and R
+_RANGE = r"^[\[(]?(\d+)(?:\.0)?\s*(?:[-_/,:\u2010-\u2015]+|to)\s*(\d+)(?:\.0)?[\])]?$"
 
 
 class Scale(NamedTuple):
     read: Callable[[pd.Index], np.ndarray]  # labels -> float64, NaN for a label that does not fit
     unit: str = ""  # "months"; empty for plain numbers
     guessed: bool = False  # numbers were read as dates, which the summary should say
+    adjoining: bool = False  # ranges of unequal lengths, each of which starts where the last one ends
 
 
-def find_scale(labels: pd.Index) -> Scale | None:
+def find_scale(labels: pd.Index, legacy: bool = False) -> Scale | None:
     """The scale on which all of these distinct labels can be read, if there is one."""
+    scale = _common_scale(labels)
+    if legacy:
+        return scale
+    if scale is None:
+        return _range_scale(labels)
+    if scale.unit == "days" and labels.inferred_type in ("datetime64", "datetime", "date"):
+        return _weeks_from_new_year(labels) or scale
+    return (_coded_date_scale(labels) or scale) if scale.read is _numbers else scale
+
+
+def may_count_days(numbers: np.ndarray) -> bool:
+    """Whether they could be Excel's serials of the years 1927 to 2119."""
+    return bool(numbers.min() >= 10_000 and numbers.max() <= 80_000)
+
+
+def _common_scale(labels: pd.Index) -> Scale | None:
     if isinstance(labels, pd.PeriodIndex):
         return Scale(partial(_period_ordinals, labels.freqstr), "periods")
     if isinstance(labels, pd.TimedeltaIndex):
@@ -120,6 +141,96 @@ def _packed_scale(labels: pd.Index) -> Scale | None:
     return scale._replace(guessed=True) if scale else None
 
 
+def _coded_date_scale(labels: pd.Index) -> Scale | None:
+    """Unevenly spaced numbers that stand for dates: counts of days, 2001.3, 2001.07, 200152 and 31072001."""
+    numbers = np.sort(_numbers(labels))
+    gaps = np.diff(numbers)
+    if len(numbers) < 3 or numbers[0] < 1000 or np.ptp(gaps) < 1e-6:
+        return None
+    reads: dict[Callable[[pd.Index], np.ndarray], str]
+    if (numbers % 1).any():
+        reads = {partial(_year_and_part, _DECIMAL_QUARTERS, 4): "quarters", _decimal_months: "months"}
+    elif numbers[-1] < 100_000:
+        return _day_count_scale(labels) if gaps.min() >= 25 else None
+    elif numbers[-1] < 1_000_000:
+        reads = {partial(_year_and_part, _PACKED_WEEKS, 52): "weeks", _packed_iso_weeks: "weeks"}
+    else:
+        return _year_last_scale(labels)
+    return next((Scale(read, unit, guessed=True) for read, unit in reads.items() if _reads_all(read, labels)), None)
+
+
+def _weeks_from_new_year(labels: pd.Index) -> Scale | None:
+    """Stata's and SPSS's weeks start anew on each 1 January. SPSS has a short 53rd."""
+    days = _dates(labels, "ISO8601").day_of_year - 1
+    per_year = 53 if days.max() >= 364 else 52
+
+    def read(new: pd.Index) -> np.ndarray:
+        dates = _dates(new, "ISO8601")
+        return np.asarray(dates.year * per_year + (dates.day_of_year - 1) / 7, dtype=float)
+
+    return None if np.any(days % 7) else Scale(read, "weeks")
+
+
+def _decimal_months(labels: pd.Index) -> np.ndarray:
+    year, fraction = np.divmod(_numbers(labels), 1)
+    month = np.rint(100 * fraction)
+    return np.where((np.abs(100 * fraction - month) < 0.02) & (month >= 1) & (month <= 12), 12 * year + month, np.nan)
+
+
+def _packed_iso_weeks(labels: pd.Index) -> np.ndarray:
+    return _iso_weeks(_words(labels).str.replace(r"^((?:19|20)\d\d)(\d\d)$", r"\1-w\2", regex=True))
+
+
+def _day_count_scale(labels: pd.Index) -> Scale | None:
+    """Days since some origin, if all fall on the same day of their months, or at their ends."""
+    for origin in _ORIGINS:
+        as_dates = partial(_days_since, origin)
+        dates = as_dates(labels)
+        at_ends = (dates.days_in_month - dates.day == 0).all() or (dates == dates + pd.offsets.BMonthEnd(0)).all()
+        if at_ends or (dates.day == dates.day[0]).all():
+            return _through(as_dates, labels)
+    return None
+
+
+def _days_since(origin: str, labels: pd.Index) -> pd.DatetimeIndex:
+    return pd.DatetimeIndex(pd.to_datetime(_numbers(labels), unit="D", origin=origin, errors="coerce"))
+
+
+def _year_last_scale(labels: pd.Index) -> Scale | None:
+    """ddmmyyyy or mmddyyyy, if only one fits, or only one gives evenly spaced dates."""
+    readings = (partial(_padded_dates, spelling) for spelling in ("%d%m%Y", "%m%d%Y"))
+    scales = [_through(read, labels) for read in readings if read(labels).year.isin(range(1900, 2100)).all()]
+    if len(scales) > 1:
+        scales = [scale for scale in scales if not np.ptp(np.diff(np.sort(scale.read(labels))))]
+    return scales[0] if scales else None
+
+
+def _padded_dates(spelling: str, labels: pd.Index) -> pd.DatetimeIndex:
+    return _dates(_words(labels).str.zfill(8), spelling)
+
+
+def _through(as_dates: Callable[[pd.Index], pd.DatetimeIndex], labels: pd.Index) -> Scale:
+    unit = _date_unit(as_dates(labels).sort_values())
+    return Scale(lambda new: _date_ticks("", unit, as_dates(new)), unit, guessed=True)
+
+
+def _range_scale(labels: pd.Index) -> Scale | None:
+    """1950-1954, 1955-59, [1950, 1955) and 18 to 24, by their starts."""
+    starts, ends = _bounds(labels)
+    order = np.argsort(starts)
+    starts, ends = starts[order], ends[order]
+    if not ((ends >= starts).all() and (np.diff(starts) > 0).all() and (np.diff(ends) > 0).all()):
+        return None
+    adjoining = np.isin(starts[1:] - ends[:-1], (0, 1)).all() and len(np.unique(np.diff(starts))) > 1
+    return Scale(lambda new: _bounds(new)[0], "years" if 1000 <= starts[0] < 3000 else "", adjoining=bool(adjoining))
+
+
+def _bounds(labels: pd.Index) -> tuple[np.ndarray, np.ndarray]:
+    found = _words(labels).str.extract(_RANGE)
+    starts, ends = (_numbers(pd.Index(found[part])) for part in (0, 1))
+    return starts, np.where((starts >= 1000) & (ends < 100), starts + (ends - starts) % 100, ends)
+
+
 def _dates(labels: pd.Index, spelling: str) -> pd.DatetimeIndex:
     if isinstance(labels, pd.DatetimeIndex):
         return labels
@@ -135,10 +246,10 @@ def _dates(labels: pd.Index, spelling: str) -> pd.DatetimeIndex:
 def _date_ticks(spelling: str, unit: str, labels: pd.Index) -> np.ndarray:
     dates = _dates(labels, spelling)
     if unit == "seconds":
-        return (dates - pd.Timestamp(0, tz=dates.tz)).total_seconds().to_numpy()
+        return (dates - pd.Timestamp(0, tz=dates.tz).as_unit("s")).total_seconds().to_numpy()
     dates = dates.tz_localize(None)
     if unit in ("days", "weeks"):
-        days = (dates.normalize() - pd.Timestamp(0)).days.to_numpy(dtype=float)
+        days = (dates.normalize() - pd.Timestamp(0).as_unit("s")).days.to_numpy(dtype=float)
         return days / 7 if unit == "weeks" else days
     months = dates.year.to_numpy(dtype=float) * 12 + dates.month.to_numpy(dtype=float) - 1
     return months // {"years": 12, "quarters": 3, "months": 1}[unit]

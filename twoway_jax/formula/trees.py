@@ -1,0 +1,88 @@
+"""Expressions as small trees.
+
+Lags move down to the columns, so `lag(log(x))` and `np.log(lag(x, 1))` are equal trees that differ in `text` alone.
+"""
+
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from twoway_jax.formula.names import quote
+
+Functions = Mapping[str, Callable[..., Any]]
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A column, `lag` periods earlier; a lead has a negative lag."""
+
+    column: str
+    lag: int = 0
+    text: str = field(default="", compare=False)
+
+    @property
+    def name(self) -> str:
+        return _lagged(quote(self.column), self.lag) if self.lag else self.column
+
+
+@dataclass(frozen=True)
+class Constant:
+    value: Any
+    text: str = field(default="", compare=False)
+
+
+@dataclass(frozen=True)
+class Call:
+    """A function or an operator. `supplied` marks a function that the user passed in."""
+
+    function: str
+    args: tuple["Node", ...]
+    options: tuple[tuple[str, "Node"], ...] = ()
+    supplied: bool = False
+    text: str = field(default="", compare=False)
+
+    @property
+    def children(self) -> tuple["Node", ...]:
+        return (*self.args, *(node for _, node in self.options))
+
+
+Node = Variable | Constant | Call
+
+
+def walk(node: Node) -> Iterator[Node]:
+    yield node
+    if isinstance(node, Call):
+        for child in node.children:
+            yield from walk(child)
+
+
+def variables_in(*nodes: Node) -> list[Variable]:
+    """The variables behind some expressions, each once, in the order written."""
+    return list(dict.fromkeys(part for node in nodes for part in walk(node) if isinstance(part, Variable)))
+
+
+def newest_lags(node: Node) -> dict[str, int]:
+    """For each column behind an expression, the smallest lag that it has there."""
+    return {variable.column: variable.lag for variable in sorted(variables_in(node), key=lambda v: -v.lag)}
+
+
+def shifted(node: Node, periods: int) -> Node:
+    """The same expression, some periods earlier."""
+    if isinstance(node, Constant):
+        return node
+    if isinstance(node, Variable):
+        earlier = Variable(node.column, node.lag + periods)
+        return replace(earlier, text=earlier.name)
+    args = tuple(shifted(arg, periods) for arg in node.args)
+    options = tuple((name, shifted(value, periods)) for name, value in node.options)
+    return replace(node, args=args, options=options, text=_lagged(node.text, periods))
+
+
+def is_call(node: Node, names: Collection[str]) -> bool:
+    """Whether a node calls one of these functions of the package's own."""
+    return isinstance(node, Call) and not node.supplied and node.function in names
+
+
+def _lagged(text: str, periods: int) -> str:
+    function = "lag" if periods > 0 else "lead"
+    return f"{function}({text})" if abs(periods) == 1 else f"{function}({text}, {abs(periods)})"
