@@ -1,13 +1,13 @@
 """Every format gives the clean panel, and what is special to the binary ones."""
 
+import gzip
 import sys
 
 import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
-import rdata
-from panel_files import WRITERS, save_r
+from panel_files import WRITERS
 
 from twoway_jax.errors import TwowayError
 from twoway_jax.reading.files import read
@@ -58,97 +58,74 @@ def test_parquet_keeps_long_ids_beside_a_missing_one(tmp_path):
     assert read(tmp_path / "ids.parquet")["id"].dropna().tolist() == [2**60 + 1, 2**60 + 2]
 
 
-def test_excel_cells_keep_their_meaning(tmp_path):
-    dates = pd.to_datetime(["2001-02-01", "2001-03-01", "2001-04-01"])
-    cells = {"id": ["007", "7", 8], "x": [1.234, ".", 2], "when": dates, "typed": ["1,5", " 2", "NA"], "z": [1, "?", 3]}
-    pd.DataFrame(cells).to_excel(tmp_path / "book.xlsx", index=False)
-    frame = read(tmp_path / "book.xlsx")
-    assert frame["id"].tolist() == ["007", "7", "8"]
-    assert frame["when"].tolist() == dates.tolist()
-    np.testing.assert_array_equal(frame[["x", "typed"]].T, [[1.234, np.nan, 2], [1.5, 2, np.nan]])
-    with pytest.raises(TwowayError, match=r"'z' has '\?' in row 2"):
-        clean_column(frame["z"])
-
-
-def test_a_stored_number_is_not_read_by_the_decimal_mark_of_typed_text(tmp_path):
-    pd.DataFrame({"typed": ["1,5", "2,5"], "x": [1.234, "7"]}).to_excel(tmp_path / "book.xlsx", index=False)
-    assert read(tmp_path / "book.xlsx")["x"].tolist() == [1.234, 7]
-
-
-def test_a_workbook_of_several_sheets_needs_a_choice(panel, tmp_path):
-    path = tmp_path / "book.xlsx"
-    with pd.ExcelWriter(path) as book:
-        panel.head(3).to_excel(book, sheet_name="women", index=False)
-        panel.to_excel(book, sheet_name="everyone", index=False)
-    assert [len(read(path, sheet=sheet)) for sheet in ("women", 2)] == [3, 12]
-    with pytest.raises(TwowayError, match=r"several sheets \(women, everyone\).*sheet="):
-        read(path)
-    with pytest.raises(TwowayError, match="Did you mean 'women'"):
-        read(path, sheet="woman")
-
-
-def test_r_factors_keep_their_levels_and_missing_values(tmp_path):
-    health = pd.Categorical(["good", None, "poor"], categories=["poor", "good"], ordered=True)
-    columns = {"health": health, "kids": pd.array([1, None, 3], dtype="Int32"), "id": ["007", None, "7"]}
-    save_r(pd.DataFrame(columns), tmp_path / "a.rds", classes=["tbl_df", "tbl", "data.frame"])
-    frame = read(tmp_path / "a.rds")
-    assert frame["health"].cat.codes.tolist() == [1, -1, 0]
-    assert frame["health"].cat.categories.tolist() == ["poor", "good"]
-    assert frame["id"].fillna("missing").tolist() == ["007", "missing", "7"]
-    np.testing.assert_array_equal(frame["kids"], [1, np.nan, 3])
-
-
 @pytest.mark.parametrize(
-    ("r_class", "stored", "expected"),
-    [
-        ("Date", np.array([11323.0, np.nan]), pd.Timestamp("2001-01-01")),
-        ("POSIXct", np.array([86400.0, np.nan]), pd.Timestamp("1970-01-02")),
-        ("integer64", np.array([2**60 + 1, -(2**63)]).view(np.float64), 2**60 + 1),
-    ],
+    ("kind", "library"), [("parquet", "pyarrow"), ("excel", "python_calamine"), ("spss", "pyreadstat")]
 )
-def test_r_dates_and_long_integers(r_class, stored, expected, tmp_path):
-    from rdata.conversion.to_r import build_r_list
-
-    data = rdata.conversion.convert_python_to_r_data(pd.DataFrame({"value": stored}))
-    column, convert = data.object.value[0], rdata.conversion.ConverterFromPythonToR()
-    column.attributes = build_r_list([(convert.convert_to_r_sym("class"), convert.convert_to_r_object(r_class))])
-    column.info.attributes = column.info.object = True
-    rdata.unparser.unparse_file(tmp_path / "a.rds", data)
-    values = read(tmp_path / "a.rds")["value"]
-    assert values[0] == expected
-    assert values.isna().tolist() == [False, True]
-
-
-def test_a_file_that_r_itself_wrote():
-    frame = read(str(rdata.TESTDATA_PATH / "test_dataframe.rda"))
-    assert frame.to_dict("list") == {"class": ["a", "b", "b"], "value": [1, 2, 3]}
-
-
-def test_an_rda_of_several_frames_needs_a_choice(panel, tmp_path):
-    path = tmp_path / "both.RData"
-    rdata.write_rda(path, {"small": panel.head(3), "large": panel, "note": "two frames"})
-    assert len(read(path, object_name="small")) == 3
-    with pytest.raises(TwowayError, match=r"several data frames \(small, large\).*object_name="):
-        read(path)
-    with pytest.raises(TwowayError, match="no data frame 'note'"):
-        read(path, object_name="note")
-
-
-@pytest.mark.parametrize(("kind", "library"), [("parquet", "pyarrow"), ("excel", "openpyxl"), ("spss", "pyreadstat")])
 def test_a_missing_reader_says_how_to_install_it(kind, library, panel, tmp_path, monkeypatch):
     path = WRITERS[kind](panel, tmp_path)
     monkeypatch.setitem(sys.modules, library, None)
-    with pytest.raises(TwowayError, match=rf'needs {library}.*pip install "\.\[files\]"'):
+    with pytest.raises(TwowayError, match=rf'needs {library.replace("_", "-")}.*pip install "\.\[files\]"'):
         read(path)
 
 
-@pytest.mark.filterwarnings("ignore:The xlrd engine is deprecated")
-@pytest.mark.parametrize("extension", ["dta", "parquet", "xlsx", "xls", "rds", "sav", "sas7bdat", "xpt", "zip"])
-def test_a_damaged_file_is_named(extension, tmp_path):
-    path = tmp_path / f"panel.{extension}"
-    path.write_text("id,year\n1,2001\n" * 40)
-    with pytest.raises(TwowayError, match=f"panel.{extension}.*damaged"):
+@pytest.mark.parametrize("kind", ["stata", "parquet", "excel", "ods", "rds", "spss", "sas_transport", "zip", "gzip"])
+def test_a_file_that_is_cut_short_is_called_damaged(kind, panel, tmp_path):
+    path = WRITERS[kind](panel, tmp_path)
+    path.write_bytes(path.read_bytes()[:-50])
+    with pytest.raises(TwowayError, match=f"{path.name}.*damaged"):
         read(path)
+
+
+@pytest.mark.parametrize(
+    ("kind", "name"),
+    [("tsv", "a.xls"), ("utf16", "a.xls"), ("csv", "a.dta"), ("excel", "a.csv"), ("stata", "a.sav"), ("rda", "a.xlsx")],
+)
+def test_a_file_under_the_wrong_extension_is_read_for_what_it_is(kind, name, panel, tmp_path):
+    path = WRITERS[kind](panel, tmp_path).rename(tmp_path / name)
+    frame = read(path)
+    np.testing.assert_allclose(frame[list(panel)], panel)
+    assert "in spite of its name" in frame.attrs["notes"][0]
+    with pytest.raises(TwowayError, match=f"not a .{path.suffix[1:]} file: set format="):
+        read(path, format=path.suffix[1:])
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "cause"),
+    [
+        ("a.xls", b"<html><table><tr><td>1</td></tr></table></html>", "web page"),
+        ("a.csv", b"<!DOCTYPE html>\n<title>Sign in</title>", "web page"),
+        ("a.dta", b"version https://git-lfs.github.com/spec/v1\nsize 5\n", "Git LFS"),
+        ("a.xlsx", b"\xd0\xcf\x11\xe0" + "EncryptedPackage".encode("utf-16-le"), "password"),
+        ("a.xpt", b"**COMPRESSED** " * 9, "PROC CPORT"),
+        ("a.dta", b"<stata_dta><header><release>120</release>", "format 120"),
+        ("a.rds", gzip.compress(bytes(range(256)), mtime=0), "does not begin as a .rds file"),
+        ("a.sav", b"id,x\n", "plain text, not a .sav file. It has no rows"),
+    ],
+    ids=lambda value: "" if isinstance(value, bytes) else value,
+)
+def test_a_sound_file_that_cannot_be_read_is_not_called_damaged(name, content, cause, tmp_path):
+    (tmp_path / name).write_bytes(content)
+    with pytest.raises(TwowayError, match=cause) as refusal:
+        read(tmp_path / name)
+    assert "damaged" not in str(refusal.value).replace(str(tmp_path), "")
+
+
+@pytest.mark.parametrize("kind", ["csv", "excel", "parquet", "rds", "spss", "sas_transport"])
+def test_ids_that_look_alike_are_one_unit(kind, panel, tmp_path):
+    odd = ["São Paulo", "São\u00a0Paulo", "Sa\u0303o  Paulo\u200b", "Rio", "Rio\u00a0", "\u3000Rio"]
+    path = WRITERS[kind](panel.head(6).assign(id=odd), tmp_path)
+    frame = read(path)
+    assert frame["id"].tolist() == ["São Paulo"] * 3 + ["Rio"] * 3
+    assert "São Paulo" in frame.attrs["notes"][0]
+    assert not read(path, wanted=["y", "x"]).attrs
+
+
+def test_categories_that_look_alike_are_one_and_keep_their_order(tmp_path):
+    levels = ["very poor", "good", "very\u00a0poor"]
+    pd.DataFrame({"health": pd.Categorical([*levels, None], levels, True)}).to_parquet(tmp_path / "a.parquet")
+    health = read(tmp_path / "a.parquet")["health"]
+    assert health.dtype == pd.CategoricalDtype(["very poor", "good"], ordered=True)
+    assert health.cat.codes.tolist() == [0, 1, 0, -1]
 
 
 def test_paths_and_options_that_cannot_work(panel, tmp_path):

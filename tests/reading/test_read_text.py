@@ -128,6 +128,63 @@ def test_layouts(read_text, content, options):
     assert read_text(content, **options)[["id", "x"]].to_dict("list") == {"id": [1, 2], "x": [2.5, 3.5]}
 
 
+ROWS = "id,day,y,x\n" + "".join(f"{unit},2001-01-0{day},1,0.5\n" for unit in (1, 2) for day in (1, 2, 3))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        ROWS + "Total,,6,3\n",
+        ROWS + "TOTAL,Total,6,3",
+        ROWS + ",Grand total:,6,3\n,,,\n",
+        ROWS + "Sum,6\nAverage,,1,0.5\n",
+        ROWS + ",,6,3\n",
+        ROWS + "9,,6,3.0\n",
+        ROWS + "Source: Eurostat, 2024\n* provisional\n",
+        ROWS + ',,,\n"Data from the survey, all waves",,,\nLast updated in May,,,\n',
+        ROWS.replace("\n", "\n,,yes/no,EUR\n", 1),
+        (ROWS + "Gesamt,,6,3\n").replace(",", ";").replace(".", ","),
+    ],
+)
+def test_totals_footnotes_and_units_are_left_out_with_a_note(read_text, content):
+    frame = read_text(content)
+    pd.testing.assert_frame_equal(frame, read_text(ROWS), check_dtype=False)
+    assert len(frame.attrs["notes"]) == 1 and "left out" in frame.attrs["notes"][0]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "firm,year,y\nShell,1,0\nShell,2,0\nTotal,1,1\nTotal,2,1\n",
+        "id,rating,y\n1,good,0\n1,poor,0\n2,good,1\n2,average,1\n",
+        "id,year,y\n#1,1,0\n#1,2,0\n#2,1,1\n#3,2,1\n",
+        'id,y,text\n1,0,a\n1,0,b\n2,1,c\n2,1,"d\nTotal,1,2\nSource: e"\n',
+    ],
+)
+def test_rows_that_only_resemble_totals_stay(read_text, content):
+    assert len(read_text(content)) == 4
+
+
+def test_a_total_in_each_period_is_remarked_on(read_text):
+    assert "If they are sums" in read_text("state,year,y\nA,1,2\nTotal,1,2\nA,2,3\nTotal,2,3\n").attrs["notes"][0]
+
+
+@pytest.mark.parametrize("above", ["", "who,who,what,what\n"])
+def test_the_header_is_found_below_groups_or_with_a_number_in_it(read_text, above):
+    last = "x" if above else "2020"
+    assert list(read_text(above + ROWS.replace("x", last))) == ["id", "day", "y", last]
+
+
+def test_dates_of_any_century(read_text):
+    days = ["1500-03-01", "9999-12-31"]
+    np.testing.assert_array_equal(read_text(table(days))["v"], np.array(days, dtype="M8[D]"))
+
+
+def test_hours_stay_evenly_spaced_when_summer_time_begins(read_text):
+    hours = ["2021-03-28T00:00+01:00", "2021-03-28T01:00+01:00", "2021-03-28T03:00+02:00"]
+    assert read_text(table(hours))["v"].diff().dropna().tolist() == [pd.Timedelta(hours=1)] * 2
+
+
 def test_cp1252_text_is_decoded(read_text):
     assert values(read_text(table(["Zürich", "5 €"]).encode("cp1252"))["v"]) == ["Zürich", "5 €"]
 
@@ -139,6 +196,9 @@ def test_cp1252_text_is_decoded(read_text):
         ("\n \n", {}, "is empty"),
         ("id,x\n", {}, "no rows of data"),
         ("1,2.5\n2,3.5\n", {}, "Line 1 .* numbers where the column names should be"),
+        ("a,2001,0,1.5\na,2002,1,2.5\nb,2001,1,3\n", {}, "header row seems to be missing"),
+        ("a,2001,NA,NA\na,2002,1,2.5\nb,2001,1,3\n", {}, "header row seems to be missing"),
+        ("id,t,x\nOslo,1,2\nOslo,2,2\nBer", {}, "Line 4 has 1 cell"),
         ("id,x,x\n1,2,3\n", {}, "More than one column is named 'x'"),
         ("id,t,x\n1,1,2\n1,2\n1,3,4\n", {}, "Line 3 has 2 cells, but the header in line 1 has 3"),
         ("id,t,x\n1,1,2\n1,2,3,5\n1,3,4\n", {}, "Line 3 has 4 cells"),

@@ -4,6 +4,7 @@
 and a model fitted to the file must give the same result as one fitted to the frame.
 """
 
+import zipfile
 from collections.abc import Callable
 from pathlib import Path
 
@@ -89,10 +90,32 @@ def save_with_readstat(function, **options):
 
 
 def save_titled_sheet(frame, path):
-    with pd.ExcelWriter(path) as book:
+    with pd.ExcelWriter(path, engine="openpyxl") as book:
         frame.to_excel(book, index=False, startrow=2, startcol=1)
         book.sheets["Sheet1"]["A1"] = "Labour force panel"
         book.book.create_sheet("Sheet2")
+
+
+def save_ods(frame, path):
+    def cell(value):
+        if isinstance(value, str):
+            return f'<table:table-cell office:value-type="string"><text:p>{value}</text:p></table:table-cell>'
+        return f'<table:table-cell office:value-type="float" office:value="{value}"/>'
+
+    rows = [frame.columns, *frame.itertuples(index=False)]
+    table = "".join(f"<table:table-row>{''.join(map(cell, row))}</table:table-row>" for row in rows)
+    spaces = [
+        f'xmlns:{name}="urn:oasis:names:tc:opendocument:xmlns:{name}:1.0"' for name in ("office", "table", "text")
+    ]
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("META-INF/manifest.xml", "<manifest/>")
+        archive.writestr(
+            "content.xml",
+            f"<office:document-content {' '.join(spaces)}><office:body><office:spreadsheet>"
+            f'<table:table table:name="data">{table}</table:table>'
+            "</office:spreadsheet></office:body></office:document-content>",
+        )
 
 
 OUTCOME_LABELS = {"y": {0: "stays home", 1: "works"}}
@@ -117,6 +140,7 @@ WRITERS: dict[str, Writer] = {
     "all_quoted": text(quoting=1),
     "title": text(edit=lambda written: "Labour force panel, 2024 release\n\n" + written),
     "padded_title": text(edit=lambda written: "Labour force panel,,,\n,,,\n" + written),
+    "totals": text(edit=lambda written: written + "Total,,7,1.5\n\nSource: a survey\n"),
     "blank_rows": text(edit=lambda written: written.replace("\n", "\n\n,,,\n  \n", 3) + ",,,\n\n"),
     "padded_cells": text(edit=lambda written: written.replace(",", " , ").replace("\n", " \n")),
     "trailing_separators": text(edit=lambda written: written.replace("\n", ",\n")),
@@ -141,6 +165,7 @@ WRITERS: dict[str, Writer] = {
     "parquet_index": saved_by("panel.parquet", lambda frame, path: frame.set_index(["id", "year"]).to_parquet(path)),
     "excel": saved_by("panel.xlsx", lambda frame, path: frame.to_excel(path, index=False)),
     "excel_title": saved_by("panel.xlsx", save_titled_sheet),
+    "ods": saved_by("panel.ods", save_ods),
     "rds": saved_by("panel.rds", save_r),
     "rda": saved_by("panel.rda", lambda frame, path: save_r(frame, path, compression="bzip2")),
     "rda_data_table": saved_by(

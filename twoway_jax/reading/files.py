@@ -14,21 +14,26 @@ from typing import Any
 import pandas as pd
 
 from twoway_jax.errors import TwowayError, check_choice, listing, suggestion
-from twoway_jax.reading.binary import read_parquet, read_sas, read_sas_transport, read_spss, read_stata
-from twoway_jax.reading.excel import read_xls, read_xlsx
 from twoway_jax.reading.frames import plain_frame
-from twoway_jax.reading.r import read_r
+from twoway_jax.reading.labels import tidy_text
+from twoway_jax.reading.notes import with_notes
+from twoway_jax.reading.parquet import read_parquet
+from twoway_jax.reading.r.frames import read_r
+from twoway_jax.reading.readstat import read_sas, read_sas_transport, read_spss, read_spss_portable
+from twoway_jax.reading.signatures import format_shown
+from twoway_jax.reading.stata import read_stata
 from twoway_jax.reading.text.delimited import read_text
+from twoway_jax.reading.workbooks.cells import read_workbook
 
 # Each reader takes the file's bytes, and as keywords the options that mean something for its format.
 _READERS: dict[str, Callable[..., pd.DataFrame]] = {
     **dict.fromkeys(["csv", "tsv", "tab", "txt", "dat", "psv"], read_text),
     "dta": read_stata,
     **dict.fromkeys(["parquet", "pq"], read_parquet),
-    **dict.fromkeys(["xlsx", "xlsm"], read_xlsx),
-    "xls": read_xls,
+    **dict.fromkeys(["xlsx", "xlsm", "xlsb", "xls", "ods"], read_workbook),
     **dict.fromkeys(["rds", "rda", "rdata"], read_r),
     **dict.fromkeys(["sav", "zsav"], read_spss),
+    "por": read_spss_portable,
     "sas7bdat": read_sas,
     "xpt": read_sas_transport,
 }
@@ -51,10 +56,11 @@ def read(
     value_labels: bool | None = None,
     wanted: Collection[str] = (),
 ) -> pd.DataFrame:
-    """Read a text, Excel, Stata, SPSS, SAS, Parquet or R file, compressed or not.
+    """Read a text, Excel, OpenDocument, Stata, SPSS, SAS, Parquet or R file, compressed or not.
 
     Options left at None are worked out from the file. Where the file does not settle one, or an option has no
-    meaning for the format, a `TwowayError` says so.
+    meaning for the format, a `TwowayError` says so. What was chosen or left out is listed in the frame's
+    `attrs["notes"]`, and in the summary of a fit to it.
 
     Args:
         path: A local file.
@@ -67,10 +73,11 @@ def read(
         missing: The words that mean a missing value, in place of "NA", "." and the like. Empty cells always do.
         text_columns: Columns to keep as they are written, such as ids 1.1 and 1.10.
         sheet: The sheet of a workbook, by name or by position counted from 1.
-        object_name: The data frame to take from an .rda file.
-        value_labels: True turns labelled Stata and SPSS columns into categoricals in the order of their codes.
+        object_name: The data frame to take from an .rda file, or the data set from an .xpt file.
+        value_labels: True turns labelled Stata, SPSS and R columns into categoricals in the order of their codes.
             By default they hold the codes.
-        wanted: Names of columns, by which to choose among a workbook's sheets or a workspace's data frames.
+        wanted: The columns that a model will use. They choose among sheets or data frames, and flaws in other
+            columns pass without remark. All columns are read.
     """
     options = {
         "encoding": encoding,
@@ -92,7 +99,7 @@ def read(
         raise TwowayError(f"{path} is an address, and only local files are read: download it first.")
     file = Path(path).expanduser()
     try:
-        return _read_file(file, format, given)
+        return _read_file(file, format, given, [wanted] if isinstance(wanted, str) else wanted)
     except TwowayError as error:
         raise TwowayError(f"Cannot read {file}. {error}") from error.__cause__
 
@@ -124,27 +131,52 @@ def as_frame(data: Any, wanted: Collection[str] = ()) -> pd.DataFrame:
     return read(data, wanted=wanted) if isinstance(data, str | os.PathLike) else plain_frame(data)
 
 
-def _read_file(file: Path, format: str | None, options: dict[str, Any]) -> pd.DataFrame:
+def _read_file(file: Path, format: str | None, options: dict[str, Any], wanted: Collection[str]) -> pd.DataFrame:
     name, content = _unpack(file.name, _load(file))
     if not content:
         raise TwowayError("The file is empty.")
-    if format is None:
-        format = _extension(name) or "csv"
-        if format not in _READERS:
-            raise TwowayError(f"The extension .{format} is not known: set format= to one of {', '.join(_READERS)}.")
-    check_choice("format", format, _READERS)
+    named = _extension(name) if format is None else format
+    if format is not None:
+        check_choice("format", format, _READERS)
+    elif named and named not in _READERS:
+        raise TwowayError(f"The extension .{named} is not known: set format= to one of {', '.join(_READERS)}.")
+    shown = format_shown(content)
+    if shown == "zip":
+        raise TwowayError("It is a zip archive, and no workbook: unpack it and name the file of data.")
+    if not named or shown is None or _READERS[shown] is _READERS[named]:
+        return _read_as(named or shown or "csv", content, options, wanted)
+    actual = "plain text" if shown == "csv" else f"a .{shown} file"
+    if format is not None:
+        raise TwowayError(f"It is {actual}, not a .{format} file: set format={shown!r}.")
+    try:
+        frame = _read_as(shown, content, options, wanted)
+    except TwowayError as error:
+        raise TwowayError(f"It is {actual}, not a .{named} file. {error}") from error.__cause__
+    return with_notes(frame, f"{name} is {actual} in spite of its name, and was read as such.")
+
+
+def _read_as(format: str, content: bytes, options: dict[str, Any], wanted: Collection[str]) -> pd.DataFrame:
     reader = _READERS[format]
-    if unused := [option for option in options if option not in signature(reader).parameters]:
+    accepted = signature(reader).parameters
+    if unused := [option for option in options if option not in accepted]:
         raise TwowayError(f"A .{format} file has no use for {listing(unused)}: leave it out.")
     try:
-        frame = reader(content, **options)
+        frame = reader(content, **options, **({"wanted": wanted} if "wanted" in accepted else {}))
     except (TwowayError, MemoryError):
         raise
-    except Exception as error:  # each library has its own exceptions for a damaged file
-        raise TwowayError(f"It is damaged, or not a .{format} file ({type(error).__name__}: {error}).") from error
+    except Exception as error:  # each library has its own exceptions
+        raise TwowayError(f"{_failure(format, content)} ({type(error).__name__}: {error}).") from error
     if frame.empty:
         raise TwowayError("It has no rows of data.")
-    return plain_frame(frame)
+    return tidy_text(plain_frame(frame), wanted, as_written=options.get("text_columns", ()))
+
+
+def _failure(format: str, content: bytes) -> str:
+    if _READERS[format] is read_text:
+        return "Its text is no table"
+    if format_shown(content) is None:
+        return f"It does not begin as a .{format} file does, nor as any other that can be read"
+    return f"It begins as a .{format} file, but is damaged or cut short"
 
 
 def _load(file: Path) -> bytes:
@@ -167,7 +199,7 @@ def _unpack(name: str, content: bytes) -> tuple[str, bytes]:
     """Return the name and the bytes of the file inside a compressed one. R compresses without changing the name."""
     inner_name = Path(name).stem if _extension(name) in _ARCHIVES else name
     try:
-        if _extension(name) == "zip":
+        if _extension(name) == "zip" and content.startswith(b"PK"):
             with zipfile.ZipFile(BytesIO(content)) as archive:
                 members = [item for item in archive.namelist() if not item.endswith("/") and "__MACOSX" not in item]
                 if len(members) == 1:

@@ -7,6 +7,7 @@ import pandas as pd
 from pandas.api import types
 
 from twoway_jax.errors import TwowayError, listing
+from twoway_jax.reading.notes import notes_of
 from twoway_jax.reading.text.cells import (
     MISSING_MARKS,
     NUMBER_PATTERNS,
@@ -48,6 +49,8 @@ def _from_pandas(data: pd.DataFrame) -> pd.DataFrame:
     copy_on_write = int(pd.__version__.partition(".")[0]) >= 3 or pd.get_option("mode.copy_on_write") is True
     frame = data.copy(deep=not copy_on_write)
     frame.index = pd.RangeIndex(len(frame))
+    if not notes_of(frame):
+        frame.attrs.pop("notes", None)  # the user's own, and no reader's
     for name in reversed(levels):
         level = pd.Series(data.index.get_level_values(name), copy=True)
         if name not in frame.columns:

@@ -18,6 +18,7 @@ from twoway_jax.reading.text.cells import (
     two_way_numbers,
 )
 from twoway_jax.reading.text.dates import parse_dates
+from twoway_jax.reading.text.margins import without_sums
 
 
 def check_text_columns(text_columns: Sequence[str], names: Sequence[str]) -> None:
@@ -44,7 +45,7 @@ def settle_columns(
     usual_decimal: str | None,
     marks_shown: Collection[str] = (),
 ) -> pd.DataFrame:
-    """Strip and type the text columns, and drop blank rows.
+    """Strip and type the text columns, and drop blank rows and a last row of sums.
 
     `usual_decimal` is the mark by which 1.234 is read if the file proves neither, and `marks_shown` are those proved
     by the columns that are numbers already.
@@ -63,6 +64,10 @@ def settle_columns(
             values = parse_dates(cells, day_first)
         table[name] = cells.spread(cells.words if values is None else values)
     _refuse_repeated_header(table, texts)
+    return without_sums(_without_blank_rows(table))
+
+
+def _without_blank_rows(table: pd.DataFrame) -> pd.DataFrame:
     blank = np.ones(len(table), dtype=bool)
     for name in table:
         blank &= table[name].isna().to_numpy()

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from twoway_jax.errors import TwowayError
-from twoway_jax.reading.text.cells import Cells
+from twoway_jax.reading.epochs import calendar_dates
+from twoway_jax.reading.text.cells import Cells, plain_spaces
 
 _MONTHS = ["january", "february", "march", "april", "may", "june", "july", "august", "september", "october"]
 _MONTHS += ["november", "december"]
@@ -33,12 +34,12 @@ _WITH_OFFSET = r"[0-9]{4}-[0-9]{2}-[0-9]{2}[T ][0-9:.]+(?:Z|[-+][0-9]{2}:?[0-9]{
 
 def parse_dates(cells: Cells, day_first: bool | None) -> pd.Series | None:
     """Return the date that each word spells, or None if some word spells none."""
-    first = cells.words.iloc[0]
+    first = plain_spaces(cells.words.head(1)).iloc[0]
     if re.fullmatch(_WITH_OFFSET, first) and cells.matching(_WITH_OFFSET).all():
         return _local_times(cells.words)
     if not any(re.fullmatch(spelling + _CLOCK, first.lower()) for spelling in _SPELLINGS):
         return None
-    parts = _date_parts(cells.words.astype(object).str.lower())
+    parts = _date_parts(plain_spaces(cells.words).astype(object).str.lower())
     if len(parts) < len(cells.words):
         return None
     years = _full_years(parts["year"].astype(int), cells)
@@ -58,8 +59,9 @@ def _local_times(words: pd.Series) -> pd.Series | None:
     instants = pd.to_datetime(words, format="ISO8601", errors="coerce", utc=True)
     if instants.isna().any():
         return None
-    same_periods = np.array_equal(clock.rank(), instants.rank())
-    return clock if same_periods else instants.dt.tz_localize(None)
+    universal = instants.dt.tz_localize(None)
+    daily = np.array_equal(clock.dt.normalize().rank(), universal.rank())
+    return clock if daily or (clock - universal).nunique() == 1 else universal
 
 
 def _date_parts(words: pd.Series) -> pd.DataFrame:
@@ -83,11 +85,11 @@ def _full_years(years: pd.Series, cells: Cells) -> pd.Series:
 
 
 def _assemble(year: pd.Series, month: pd.Series, day: pd.Series, clock: pd.Series) -> pd.Series:
-    dates = pd.to_datetime(pd.DataFrame({"year": year, "month": month, "day": day}), errors="coerce")
+    dates = pd.Series(calendar_dates(year, month, day), index=year.index)
     if clock.isna().all():
         return dates
     times = pd.to_datetime("2000-01-01 " + clock.fillna("0:00"), format="mixed", errors="coerce")
-    return dates + (times - pd.Timestamp("2000-01-01"))
+    return dates + (times - pd.Timestamp("2000-01-01")).dt.as_unit("us")
 
 
 def _choose_order(cells: Cells, by_day: pd.Series, by_month: pd.Series, day_first: bool | None) -> pd.Series | None:

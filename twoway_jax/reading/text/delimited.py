@@ -11,9 +11,11 @@ import numpy as np
 import pandas as pd
 
 from twoway_jax.errors import TwowayError
+from twoway_jax.reading.notes import with_notes
 from twoway_jax.reading.text.cells import MISSING_MARKS, decimal_marks_shown, distinct_cells
 from twoway_jax.reading.text.columns import check_text_columns, name_columns, settle_columns
 from twoway_jax.reading.text.dialect import Dialect, as_utf8, find_dialect, split_lines
+from twoway_jax.reading.text.margins import FOOT_ROWS, find_footer
 
 _SCAN_BYTES = 1 << 18  # small enough to stay in the processor's cache
 # Zero-padded ids, and country codes, among which NA is not missing.
@@ -34,15 +36,36 @@ def read_text(
     content = as_utf8(content, encoding)
     dialect = find_dialect(content, separator, header_row)
     check_text_columns(text_columns, dialect.names)
-    body = content.split(b"\n", dialect.header_lines)[dialect.header_lines :]
-    if not body or not body[0] or body[0].isspace():
+    body = b"".join(content.split(b"\n", dialect.lines_above)[dialect.lines_above :])
+    if not body or body.isspace():
         raise TwowayError("It has no rows of data below the column names.")
+    body, notes = _without_footer(body, dialect)
     # Semicolons are what spreadsheets write where the comma is the decimal mark, so there the point is no default.
     usual_decimal = None if dialect.separator == ";" else "."
     shown = _marks_shown(dialect)
     parse_decimal = decimal or _safe_decimal(dialect, shown)
-    table = _parse_table(body[0], dialect, parse_decimal, missing, text_columns)
-    return settle_columns(table, decimal, day_first, missing, text_columns, usual_decimal, shown)
+    table = _parse_table(body, dialect, parse_decimal, missing, text_columns)
+    table = settle_columns(table, decimal, day_first, missing, text_columns, usual_decimal, shown)
+    return with_notes(table, *dialect.notes, *notes)
+
+
+def _without_footer(body: bytes, dialect: Dialect) -> tuple[bytes, list[str]]:
+    """Cut off totals and footnotes before they can turn a column of numbers or dates into text."""
+    start = len(body)
+    for _ in range(FOOT_ROWS):
+        start = body.rfind(b"\n", 0, max(start - 1, 0)) + 1
+    lines = body[start:].split(b"\n")
+    # A line with an odd number of quotation marks is part of a longer row.
+    lines = lines[max((place for place, line in enumerate(lines) if line.count(b'"') % 2), default=0) :]
+    rows: list[list[str]] = [next(split_lines(StringIO(line.decode()), dialect.separator), []) for line in lines]
+    edge = re.escape(dialect.separator.encode()) + rb'"\n'
+
+    def occurrences(word: str) -> int:
+        cell = rb"(?<![^%s]) *%s *(?![^%s])" % (edge, re.escape(word.strip().encode()), edge)
+        return len(re.findall(cell, body))
+
+    cut, notes = find_footer(rows, len(dialect.names), occurrences)
+    return body[: len(body) - len(b"\n".join(lines[-cut:]))] if cut else body, notes
 
 
 def _marks_shown(dialect: Dialect) -> set[str]:
@@ -122,7 +145,7 @@ def _check_widths(body: bytes, dialect: Dialect) -> None:
     width = next(filterfalse(allowed.__contains__, map(len, reader)), None)
     if width is not None:
         raise TwowayError(
-            f"Line {dialect.header_lines + reader.line_num} has {width} cell{'s' * (width != 1)}, but the header in "
+            f"Line {dialect.lines_above + reader.line_num} has {width} cell{'s' * (width != 1)}, but the header in "
             f"line {dialect.header_lines} has {expected}. Mend or delete that line (a cell with {dialect.separator!r} "
             "in it needs quotes), or set separator= or header_row=."
         )

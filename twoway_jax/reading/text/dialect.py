@@ -9,6 +9,7 @@ from io import StringIO
 from typing import Any
 
 from twoway_jax.errors import TwowayError
+from twoway_jax.reading.text.margins import count_filled, find_header, find_subheader, is_names, is_number, tidy_names
 
 HEAD_ROWS = 200
 _SEPARATORS = ("\t", ";", "|", ",")
@@ -19,7 +20,6 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_NUMBER = re.compile(r"[-+]?[0-9.,]*[0-9]([eE][-+]?[0-9]+)?")
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,9 @@ class Dialect:
     separator: str
     names: list[str]  # "" for a column without a name
     header_lines: int  # the lines up to the end of the header
+    lines_above: int  # those above the data, which counts a row of units too
     sample: list[tuple[str, ...]]  # the first cells of each column
+    notes: list[str]
 
 
 def as_utf8(content: bytes, encoding: str | None) -> bytes:
@@ -36,7 +38,11 @@ def as_utf8(content: bytes, encoding: str | None) -> bytes:
         content = _decode(content, encoding).lstrip("\ufeff").encode()
     content = content.rstrip(b"\0\x1a")  # padding, and the end-of-file mark of DOS
     if b"\0" in content:
-        raise TwowayError("It is not text. Set format= if its extension is wrong, or encoding= if it is UTF-16.")
+        line = content.count(b"\n", 0, content.index(b"\0")) + 1
+        raise TwowayError(
+            f"Line {line} has a NUL byte, which is not text. Delete it; or set format= if the file's extension is "
+            "wrong, or encoding= if it is UTF-16."
+        )
     if b"\r" in content:
         content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return content
@@ -79,15 +85,16 @@ def find_dialect(content: bytes, separator: str | None, header_row: int | None) 
     separator = separator or _find_separator(head)
     rows, ends = _split(head, separator)
     header = 0 if header_row else find_header(rows)
-    names = [cell.strip() for cell in rows[header]]
-    sample = [row for row in rows[header + 1 :] if _filled(row)]
+    names = tidy_names(rows[header])
+    skipped, notes = find_subheader(rows[header + 1 :])
+    sample = [row for row in rows[header + 1 + skipped :] if count_filled(row)]
     if sample and all(len(row) == len(names) + 1 for row in sample):
         if not any(row[-1].strip() for row in sample):
             names = [*names, ""]  # every row but the header ends with a separator
         elif head[ends[header] - 1].startswith('"') and "".join(head[ends[header] :]).startswith('"'):
             names = ["", *names]  # R's write.table quotes the row names and gives them no heading
     columns = zip(*(row for row in sample if len(row) == len(names)), strict=True)
-    return Dialect(separator, names, above + ends[header], list(columns))
+    return Dialect(separator, names, above + ends[header], above + ends[header + skipped], list(columns), notes)
 
 
 def _split(lines: list[str], separator: str) -> tuple[list[list[str]], list[int]]:
@@ -99,20 +106,16 @@ def _split(lines: list[str], separator: str) -> tuple[list[list[str]], list[int]
     return [row for row, _ in numbered], [end for _, end in numbered]
 
 
-def _filled(row: list[str]) -> int:
-    return sum(bool(cell.strip()) for cell in row)
-
-
 def _find_separator(head: list[str]) -> str:
     """Of the separators that split most lines alike, choose the one that leaves the most numbers whole."""
     tables = {separator: _split(head, separator)[0] for separator in _SEPARATORS}
     agreeing = {separator: _agreeing_lines(rows) for separator, rows in tables.items()}
-    if not any(len(row) > 1 and _is_names(row) for row in tables[","]):
+    if not any(len(row) > 1 and is_names(row) for row in tables[","]):
         agreeing[","] = min(agreeing[","], 1)  # decimal commas, which the header does not have
     regular = [separator for separator, rows in tables.items() if agreeing[separator] > sum(map(any, rows)) / 2]
     if len(regular) > 1:
         scores = {
-            separator: (sum(_is_number(cell) for row in tables[separator] for cell in row), agreeing[separator])
+            separator: (sum(is_number(cell) for row in tables[separator] for cell in row), agreeing[separator])
             for separator in regular
         }
         regular = [separator for separator in regular if scores[separator] == max(scores.values())]
@@ -125,31 +128,3 @@ def _find_separator(head: list[str]) -> str:
 def _agreeing_lines(rows: list[list[str]]) -> int:
     """Return the number of rows that have the usual number of cells, if that is more than one."""
     return max(Counter(len(row) for row in rows if len(row) > 1).values(), default=0)
-
-
-def _is_number(cell: str) -> bool:
-    return _NUMBER.fullmatch(cell.strip()) is not None
-
-
-def _is_names(row: list[str]) -> bool:
-    return _filled(row) > 0 and not any(map(_is_number, row))
-
-
-def find_header(rows: list[list[str]]) -> int:
-    """Return the position of the row of column names, below any title and blank rows."""
-    filled = {position: _filled(row) for position, row in enumerate(rows) if _filled(row)}
-    if not filled:
-        raise TwowayError("It has no rows of data.")
-    usual = Counter(filled.values()).most_common(1)[0][0]
-    wide = [position for position, count in filled.items() if count > usual / 2 and count >= min(2, usual)]
-    # Of the rows of words above the data, the fullest: a title with a comma or two has fewer cells.
-    leading = next((index for index, position in enumerate(wide) if not _is_names(rows[position])), 1)
-    if leading:
-        return max(wide[:leading], key=filled.__getitem__)
-    named = [position for position in wide[:10] if _is_names(rows[position]) and filled[position] >= usual]
-    if named and all(filled[position] < usual for position in wide if position < named[0]):
-        return named[0]
-    raise TwowayError(
-        f"Line {wide[0] + 1} ({', '.join(rows[wide[0]][:5])}) has numbers where the column names should be. "
-        "Add a line of names, or set header_row= to the line that holds them."
-    )

@@ -1,0 +1,166 @@
+"""Read the cells of one sheet into typed columns."""
+
+import re
+from collections.abc import Collection, Sequence
+from datetime import date, datetime, time
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from twoway_jax.errors import TwowayError
+from twoway_jax.reading.epochs import instants
+from twoway_jax.reading.notes import is_wanted, with_notes
+from twoway_jax.reading.text.cells import MISSING_MARKS, distinct_cells
+from twoway_jax.reading.text.columns import check_text_columns, name_columns, settle_columns
+from twoway_jax.reading.text.dialect import HEAD_ROWS
+from twoway_jax.reading.text.margins import FOOT_ROWS, find_footer, find_header, find_subheader, tidy_names
+from twoway_jax.reading.workbooks.sheets import as_words, choose_sheet, open_workbook
+from twoway_jax.reading.workbooks.xlsx import Place, SheetXml, sheet_xml
+
+_SERIALS = (10_000, 80_000)  # of 1927 and 2119
+
+
+def read_workbook(
+    content: bytes,
+    *,
+    sheet: str | int | None = None,
+    header_row: int | None = None,
+    decimal: str | None = None,
+    day_first: bool | None = None,
+    missing: Sequence[str] | None = None,
+    text_columns: Sequence[str] = (),
+    wanted: Collection[str] = (),
+) -> pd.DataFrame:
+    with open_workbook(content) as book:
+        chosen, notes = choose_sheet(book, sheet, header_row, wanted)
+        stored = book.get_sheet_by_name(chosen)
+    grid = np.array(stored.to_python(skip_empty_area=False), dtype=object, ndmin=2)
+    xml = sheet_xml(content, chosen)
+    uncomputed = xml.uncomputed()
+    _refuse_uncomputed_rows(grid, uncomputed)
+    if header_row is None:
+        header_row = 1 + find_header(as_words(grid[:HEAD_ROWS]))
+    if header_row >= len(grid):
+        raise TwowayError(f"It has no rows of data below the column names in row {header_row}.")
+    names = tidy_names(as_words([grid[header_row - 1]])[0])
+    check_text_columns(text_columns, names)
+    rows, left_out = _data_rows(grid, header_row)
+    _refuse_uncomputed(grid, uncomputed, rows, names, wanted)
+    _restore_early_dates(grid, xml)
+    _fill_merged_cells(grid, stored.merged_cell_ranges or [], rows)
+    cells = grid[rows.start : rows.stop]
+    body = name_columns(pd.DataFrame(np.where(cells == "", np.nan, cells), dtype=object), names)
+    marks = list(MISSING_MARKS if missing is None else missing)
+    for name in body.columns:
+        column = body[name]
+        if day_first is None and name not in text_columns and is_wanted(name, wanted):
+            _refuse_half_converted_dates(column)
+        body[name] = _as_text(column) if name in text_columns else _stored_type(column, marks, xml.first_day)
+    table = settle_columns(body, decimal, day_first, missing, text_columns, usual_decimal=".")
+    return with_notes(table, *notes, *left_out)
+
+
+def _data_rows(grid: np.ndarray, header_row: int) -> tuple[range, list[str]]:
+    """Return the rows between the header and any totals or footnotes, and notes on those left out."""
+    skipped, above = find_subheader(as_words(grid[header_row : header_row + HEAD_ROWS]))
+    start = header_row + skipped
+    filled = np.flatnonzero((grid[start:] != "").any(axis=1))
+    end = start + (filled[-1] + 1 if len(filled) else 0)
+    tail = as_words(grid[max(start, end - FOOT_ROWS) : end])
+    cut, below = find_footer(tail, grid.shape[1], lambda word: int((grid[start:end] == word).sum()))
+    return range(start, end - cut), above + below
+
+
+def _refuse_uncomputed(
+    grid: np.ndarray, places: list[Place], rows: range, names: list[str], wanted: Collection[str]
+) -> None:
+    for row, column in places:
+        if row in rows and column < len(names):
+            if is_wanted(names[column], wanted):
+                raise _no_stored_value(f"Column {names[column]!r}", row)
+            grid[row, column] = ""
+
+
+def _refuse_uncomputed_rows(grid: np.ndarray, places: list[Place]) -> None:
+    """Rows of nothing but formulas look blank. One at the end is a row of totals; more are data."""
+    if places:
+        blank = sorted({row for row, _ in places} - set(np.flatnonzero((grid != "").any(axis=1)).tolist()))
+        if len(blank) > 1:
+            raise _no_stored_value("It", blank[0])
+
+
+def _no_stored_value(subject: str, row: int) -> TwowayError:
+    return TwowayError(
+        f"{subject} has a formula with no stored value in row {row + 1} of the sheet. "
+        "Open the workbook in a spreadsheet program, let it compute the formulas, and save it."
+    )
+
+
+def _restore_early_dates(grid: np.ndarray, xml: SheetXml) -> None:
+    """calamine takes a date before 1900, whose serial number is negative, for a time of day."""
+    if time in set(map(type, grid.flat)):
+        for place, serial in xml.negative_numbers().items():
+            if isinstance(grid[place], time):
+                grid[place] = instants(serial, "D", xml.first_day).item()
+
+
+def _fill_merged_cells(grid: np.ndarray, merged: list[tuple[Place, Place]], rows: range) -> None:
+    """An id that is merged down its unit's rows is stored in the first of them alone."""
+    for (top, left), (bottom, _) in merged:
+        if top in rows and left < grid.shape[1]:
+            grid[top : bottom + 1, left] = grid[top, left]
+
+
+def _refuse_half_converted_dates(column: pd.Series) -> None:
+    """A spreadsheet that expects the other order swaps the dates that it can, and leaves the rest as text."""
+    if not types.infer_dtype(column).startswith("mixed"):
+        return
+    distinct = column.dropna().unique()
+    stored = [cell for cell in distinct if isinstance(cell, date)]
+    typed = [cell for cell in distinct if re.fullmatch(r"[0-9]{1,2}[-/.][0-9]{1,2}[-/.][0-9]{2,4}", str(cell).strip())]
+    if typed and stored and all(cell.day <= 12 for cell in stored):
+        raise TwowayError(
+            f"Column {column.name!r} has both date cells and text such as {typed[0]!r}, so their day and month "
+            "may have been swapped when they were entered. Import the dates again; if they are right, set "
+            "day_first= for the text."
+        )
+
+
+def _stored_type(column: pd.Series, marks: list[str], first_day: str) -> pd.Series:
+    """Give a column its type if the sheet stores all of it as numbers, dates or truth values."""
+    if types.infer_dtype(column) not in ("floating", "integer", "mixed-integer-float") or _has_number(marks):
+        values = column.where(distinct_cells(_as_text(column)).without(marks).codes >= 0)
+    else:
+        values = column
+    kinds = set(map(type, values.dropna()))
+    if kinds == {bool}:
+        return values.astype("boolean")
+    if kinds <= {int, float}:
+        numbers = values.astype(np.float64)
+        whole = not (numbers.dropna() % 1).any()
+        if whole and numbers.abs().max() >= 2**53:
+            return _as_text(column)  # which keeps every digit
+        return numbers.astype(np.int64) if whole and numbers.notna().all() else numbers
+    if kinds & {date, datetime}:
+        values = values.map(lambda cell: _date_of_serial(cell, first_day), na_action="ignore").astype(object)
+        if set(map(type, values.dropna())) <= {date, datetime, pd.Timestamp}:
+            return pd.Series(values.to_numpy(na_value=None).astype("M8[us]"))
+    # Beside typed text such as 1,5, a stored 1.234 must not pass for a thousand and more: 1.2340 cannot.
+    words = _as_text(values if kinds & {date, datetime} else column)
+    return words.mask(column.map(type).eq(float), words.str.replace(r"(\.[0-9]{3})$", r"\g<1>0", regex=True))
+
+
+def _has_number(marks: list[str]) -> bool:
+    return any(mark[-1:].isdigit() for mark in marks)
+
+
+def _date_of_serial(cell: Any, first_day: str) -> Any:
+    """Among dates, a bare serial number is a date that lost its format."""
+    is_serial = isinstance(cell, int | float) and _SERIALS[0] < cell < _SERIALS[1]
+    return instants(cell, "D", first_day).item() if is_serial else cell
+
+
+def _as_text(column: pd.Series) -> pd.Series:
+    return pd.Series(as_words([column])[0], dtype=object, name=column.name).where(column.notna())
