@@ -82,3 +82,19 @@ def test_bad_new_rows_name_their_cause(frame, message):
     sample = prepare("y ~ lag(y) + region + C(kids) + bs(age, df=4) | id + year", PANEL, outcome="binary")
     with pytest.raises(TwowayError, match=message):
         sample.design.rows_of(frame.loc[sample.rows])
+
+
+def test_trials_cost_their_empty_rows_and_new_rows_need_none():
+    frame = PANEL.assign(failed=PANEL.kids)
+    sample = prepare("y ~ x | id + year", frame, outcome="successes", trials="y + failed")
+    trials = frame.y + frame.failed
+    assert sample.missing.to_dict() == dict.fromkeys(np.flatnonzero(trials == 0), "no trials")
+    np.testing.assert_array_equal(sample.columns["trials"], trials[trials > 0])
+    assert sample.design.rows_of(frame[["id", "year", "x"]]).missing.empty
+
+
+def test_an_outcome_of_two_levels_gives_new_rows_their_lags():
+    frame = PANEL.assign(y=pd.Categorical.from_codes(PANEL.y, ["out", "in"]))
+    sample = prepare("y ~ lag(y) | id + year", frame, outcome="binary")
+    assert "The event is y = 'in'" in sample.notes[0]
+    np.testing.assert_array_equal(sample.design.rows_of(frame.astype({"y": str})).x[:, sample.rows], sample.x)

@@ -134,3 +134,8 @@ def test_an_offset_that_was_not_logged_gets_a_note(low, high):
     frame = PANEL.assign(y=rng.poisson(5 * people / high), people=people, size=np.log(people) + 3)
     assert "log(people)" in prepare("y ~ x | id + year", frame, outcome="count", offset="people").notes[0]
     assert not prepare("y ~ x | id + year", frame, outcome="count", offset="size").notes
+
+
+def test_a_column_of_leads_is_noted():
+    frame = PANEL.assign(following=PANEL.groupby("id").y.shift(-1))
+    assert sample_of("id + year", frame, "x + following").notes[0].startswith("following equals lead(y)")

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from twoway_jax.formula.evaluation import Evaluator
 from twoway_jax.formula.matrix import DesignColumns
@@ -27,9 +28,11 @@ class Blueprint:
     history: History
     recognised: dict[str, Recognised]
     categories: tuple[object, ...] | None
+    binary_levels: pd.Index | None  # of a binary outcome that is a factor
     offset: RowOption
     weights: RowOption
     columns: dict[str, Node]
+    has_trials: bool  # among `columns`; a prediction is for one trial
 
     def earlier_outcomes(self, *nodes: Node) -> dict[Variable, int]:
         """The variables in some expressions that come from an earlier outcome, and from how many periods back."""

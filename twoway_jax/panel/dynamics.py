@@ -68,6 +68,13 @@ class History:
         seen = np.flatnonzero(~is_missing(earlier) & ~is_missing(column))
         return Pairs(column[seen], earlier[seen], seen if rows is None else rows[seen])
 
+    def comes_next(self, column: Values, rows: np.ndarray) -> bool:
+        """Whether a column equals the next period's outcome, first in some rows and then in all."""
+        if self.index.times is None or not _equal(self.pairs(column, -1, rows[: _TRIAL_SIZES[0]])):
+            return False
+        pairs = self.pairs(column, -1)
+        return _equal(pairs) and bool(_surprise(pairs.column).sum() > _SURPRISE["function"])
+
     def allows(self, column: Values, numeric: bool) -> bool:
         """Whether these rows leave it open that a column comes from the previous outcome."""
         pairs = self.pairs(column, 1)

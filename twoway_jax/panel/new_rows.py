@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from twoway_jax.errors import TwowayError
+from twoway_jax.families.outcomes import TRIALS
 from twoway_jax.formula.expressions import column_named
 from twoway_jax.formula.keys import Key
 from twoway_jax.formula.names import matches
@@ -27,6 +28,7 @@ from twoway_jax.panel.blueprint import Blueprint
 from twoway_jax.panel.calendars import UnclearTime
 from twoway_jax.panel.ids import Ids
 from twoway_jax.panel.index import PanelIndex, describe_repeat
+from twoway_jax.panel.outcomes import as_events
 from twoway_jax.panel.roles import PERIOD, UNIT
 from twoway_jax.panel.row_options import expressions_among, option_values, read_row_option
 from twoway_jax.reading.files import as_frame
@@ -63,7 +65,8 @@ def rows_of(blueprint: Blueprint, data: Any, offset: Any, labels: dict[str, pd.I
         for name in key.columns:
             column_named(name, names)
     codes = {side: ids.among(key, blueprint.ids, labels[side]) for side, key in keys.items()}
-    nodes = [*formula.factors, *expressions_among(offset), *blueprint.columns.values()]
+    further = {name: node for name, node in blueprint.columns.items() if name != TRIALS or not blueprint.has_trials}
+    nodes = [*formula.factors, *expressions_among(offset), *further.values()]
     whole = _variables(blueprint, ids, variables_in(*nodes))
 
     def faults() -> Iterator[tuple[str, np.ndarray]]:
@@ -85,7 +88,7 @@ def rows_of(blueprint: Blueprint, data: Any, offset: Any, labels: dict[str, pd.I
     return NewRows(
         x=in_every_row(None if values is None else layout.matrix(values, len(rows)), len(layout.columns)),
         offset=None if offset is None else in_every_row(option_values(offset, evaluator)),
-        columns={name: in_every_row(evaluator.numbers(node)) for name, node in blueprint.columns.items()},
+        columns={name: in_every_row(evaluator.numbers(node)) for name, node in further.items()},
         unit=codes[UNIT],
         period=codes.get(PERIOD, np.full(size, -1, dtype=np.int32)),
         effects={side: codes[side] for side in roles.sides},
@@ -102,10 +105,13 @@ def _spelled_as_fitted(data: Any, fitted: list[str]) -> pd.DataFrame:
     return frame.rename(columns=renamed) if renamed else frame
 
 
-def _read_like(column: pd.Series, fitted: Values | None, may_be_infinite: bool) -> Values:
+def _read_like(column: pd.Series, blueprint: Blueprint) -> Values:
     """Read a column as the fitted one was read, though its own few values might suggest another type."""
+    fitted = blueprint.table.get(column.name)
+    if blueprint.binary_levels is not None and blueprint.formula.outcome == Variable(column.name):
+        return as_events(column, blueprint.binary_levels)
     if not isinstance(fitted, pd.Categorical):
-        return read_numbers(column, "The fit needs numbers", may_be_infinite)
+        return read_numbers(column, "The fit needs numbers", column.name in blueprint.formula.columns_of_levels)
     labels, levels = read_labels(column), levels_of(fitted)
     codes = {str(level): code for code, level in enumerate(levels)}
     unseen = [label for label in levels_of(labels) if str(label) not in codes]
@@ -124,8 +130,7 @@ def _variables(blueprint: Blueprint, ids: Ids, variables: list[Variable]) -> dic
         if not variable.lag:
             column_named(variable.column, list(frame.columns))
     names = dict.fromkeys(variable.column for variable in variables if variable.column in frame.columns)
-    coded = blueprint.formula.columns_of_levels
-    table = {name: _read_like(frame[name], blueprint.table.get(name), name in coded) for name in names}
+    table = {name: _read_like(frame[name], blueprint) for name in names}
     if not any(variable.lag for variable in variables):
         return {variable: table[variable.column] for variable in variables}
 

@@ -1,6 +1,6 @@
 """From a formula and a frame to a Sample."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,24 +8,26 @@ import numpy as np
 import pandas as pd
 
 from twoway_jax.errors import TwowayError, check_choice, listing
+from twoway_jax.families.outcomes import TRIALS
 from twoway_jax.formula.evaluation import Evaluator
 from twoway_jax.formula.expressions import column_named
 from twoway_jax.formula.matrix import DesignColumns, lay_out
 from twoway_jax.formula.names import Names, words_in
 from twoway_jax.formula.parsing import Formula, parse_formula
 from twoway_jax.formula.trees import Functions, Node, Variable, variables_in, walk
-from twoway_jax.formula.variables import Values, complete_rows, is_missing, named_columns, plain, read_values, take
+from twoway_jax.formula.variables import Values, complete_rows, named_columns, plain, read_values, take
 from twoway_jax.panel import advice
 from twoway_jax.panel.blueprint import Blueprint
 from twoway_jax.panel.calendars import TimeStep, check_time_step
+from twoway_jax.panel.complete import check_index, check_rows, faults, where_defined
 from twoway_jax.panel.design import Design
 from twoway_jax.panel.dynamics import History
 from twoway_jax.panel.events import behind
 from twoway_jax.panel.ids import Groups, Ids, occurring
-from twoway_jax.panel.index import PanelIndex, describe_repeat, index_panel
-from twoway_jax.panel.outcomes import KINDS, code_outcome, read_outcome
+from twoway_jax.panel.index import PanelIndex, index_panel
+from twoway_jax.panel.outcomes import KINDS, code_outcome, read_outcome, two_levels
 from twoway_jax.panel.roles import PERIOD, UNIT, Roles, absorbs, assign_roles, without_redundant_sets
-from twoway_jax.panel.row_options import RowOption, expressions_among, option_values, read_row_option
+from twoway_jax.panel.row_options import expressions_among, option_values, read_row_option
 from twoway_jax.panel.sample import EffectSet, Sample
 from twoway_jax.panel.search import with_lag_columns
 from twoway_jax.reading.files import as_frame
@@ -41,6 +43,7 @@ def prepare(
     effects: str | None = None,
     offset: Any = None,
     weights: Any = None,
+    trials: str | None = None,
     columns: Sequence[str] = (),
     time_step: TimeStep = None,
     base: object = None,
@@ -53,13 +56,13 @@ def prepare(
     """Build the complete rows of `data` under `formula`, which reads "y ~ terms | unit + time".
 
     `outcome` is the outcome's kind. `offset` and `weights` are a column, an expression or an array with one value a
-    row. `columns` names further numeric columns. `functions` are those that the formula may call beside the known ones.
-    `legacy` keeps the rules of the release that wrote format 1.
+    row. `trials` is a column or an expression. `columns` names further numeric columns. `functions` are those that
+    the formula may call beside the known ones. `legacy` keeps the rules of the release that wrote format 1.
     """
     _check_options(outcome, base, functions)
     functions = dict(functions or {})
     columns = [columns] if isinstance(columns, str) else columns
-    frame = as_frame(data, wanted=words_in(formula, offset, weights, unit, time, *columns))
+    frame = as_frame(data, wanted=words_in(formula, offset, weights, trials, unit, time, *columns))
     notes = list(frame.attrs.pop("notes", ()))
     ids = Ids(named_columns(frame), legacy)
     names = Names(ids.frame.columns)
@@ -68,15 +71,18 @@ def prepare(
     offset = read_row_option("offset", offset, data, len(frame), names, functions)
     weights = read_row_option("weights", weights, data, len(frame), names, functions)
     further: dict[str, Node] = {name: column_named(name, names) for name in columns}
+    if isinstance(counted := read_row_option("trials", trials, data, len(frame), names, functions), Node):
+        further[TRIALS] = counted
 
     index = index_panel(ids, roles.unit, roles.time, check_time_step(time_step))
     nodes = [parsed.outcome, *parsed.factors, *expressions_among(offset, weights), *further.values()]
     shifts = [variable for variable in variables_in(*nodes) if variable.lag]
-    has_repeats = _check_index(roles, ids, index, shifts)
+    has_repeats = check_index(roles, ids, index, shifts)
     table = _read_table(ids.frame, nodes, parsed, outcome, base)
     whole = {v: take(table[v.column], index.earlier(v.lag)) if v.lag else table[v.column] for v in variables_in(*nodes)}
-    rows, missing = complete_rows(len(frame), _faults(roles, ids, index, whole, offset, weights, functions))
-    _check_rows(rows, missing, index, roles, bool(shifts))
+    reasons = faults(roles, ids, index, whole, offset=offset, weights=weights, trials=counted, functions=functions)
+    rows, missing = complete_rows(len(frame), reasons)
+    check_rows(rows, missing, index, roles, bool(shifts))
     kept = slice(None) if missing.empty else rows
     notes += [*names.notes(), *ids.notes]
 
@@ -84,9 +90,25 @@ def prepare(
     y, categories = code_outcome(parsed.outcome.text, evaluator.column(parsed.outcome), outcome, base, rows)
     layout, x, evaluator = _build_matrix(parsed, evaluator, lambda v: not legacy and absorbs(roles, ids, rows, v))
 
-    history = History(_where_defined(parsed.outcome, whole, functions, len(frame)), index)
+    history = History(where_defined(parsed.outcome, whole, functions, len(frame)), index)
+    levels = two_levels(ids.frame[parsed.outcome.column], outcome) if isinstance(parsed.outcome, Variable) else None
+    if levels is not None:
+        notes.append(f"The event is {parsed.outcome.text} = {plain(levels[1])!r}, the second of its two levels.")
     blueprint = Blueprint(
-        parsed, roles, ids, layout, evaluator, table, history, {}, categories, offset, weights, further
+        formula=parsed,
+        roles=roles,
+        ids=ids,
+        layout=layout,
+        evaluator=evaluator,
+        table=table,
+        history=history,
+        recognised={},
+        categories=categories,
+        binary_levels=levels,
+        offset=offset,
+        weights=weights,
+        columns=further,
+        has_trials=trials is not None,
     )
     blueprint, on_lags = with_lag_columns(blueprint, has_repeats, is_settled=bool(shifts) or time_step is not None)
     if shifts or blueprint.recognised:
@@ -166,26 +188,6 @@ def _check_options(outcome: str, base: object, functions: Functions | None) -> N
         raise TwowayError(f"{listing(sorted(reserved))} cannot be replaced: give your function another name.")
 
 
-def _check_index(roles: Roles, ids: Ids, index: PanelIndex, shifts: list[Variable]) -> bool:
-    """Refuse an index that cannot give these lags and leads. Returns whether a unit has several rows in a period."""
-    if shifts and index.times is None:
-        raise TwowayError(f"{shifts[0].name} needs the order of the periods. {index.problem}")
-    if roles.time is None or not len(rows := index.repeated_rows()):
-        return False
-    repeat = describe_repeat(ids, roles.unit, roles.time, rows)
-    if shifts:
-        raise TwowayError(
-            f"{repeat} So {shifts[0].name} has no single value. Remove or combine the repeats, or name with unit= and "
-            'time= the columns that tell the rows apart, as in unit="origin^destination", time="year".'
-        )
-    if not roles.may_repeat:
-        raise TwowayError(
-            f"{repeat} A panel has one row for each unit and period: remove or combine the repeats, or check the "
-            "columns after '|'. If several rows are intended, as for workers within firms, pass repeats=True."
-        )
-    return True
-
-
 def _read_table(frame: pd.DataFrame, nodes: list[Node], formula: Formula, kind: str, base: object) -> dict[str, Values]:
     factors = {
         v.column for node in nodes for part in walk(node) if isinstance(v := behind(part), Variable) and v != part
@@ -196,56 +198,6 @@ def _read_table(frame: pd.DataFrame, nodes: list[Node], formula: Formula, kind: 
         if name not in table:
             table[name] = read_values(frame[name], is_factor=name in factors, may_be_infinite=name in coded)
     return table
-
-
-def _faults(
-    roles: Roles,
-    ids: Ids,
-    index: PanelIndex,
-    whole: dict[Variable, Values],
-    offset: RowOption,
-    weights: RowOption,
-    functions: Functions,
-) -> Iterator[tuple[str, np.ndarray]]:
-    for name in roles.columns:
-        yield f"missing {name}", (index.period if name == roles.time else ids.column(name).codes) < 0
-    for variable, values in whole.items():
-        yield f"missing {variable.name}", is_missing(values)
-    for name, option in (("offset", offset), ("weight", weights)):
-        if isinstance(option, np.ndarray):
-            yield f"missing {name}", np.isnan(option)
-    if weights is not None:
-        size = len(index.unit)
-        numbers = weights if isinstance(weights, np.ndarray) else _where_defined(weights, whole, functions, size)
-        if isinstance(numbers, pd.Categorical):
-            raise TwowayError(f"weights must be numbers, not labels such as {listing(numbers.categories)}.")
-        if (negative := numbers < 0).any():
-            row = negative.argmax()
-            raise TwowayError(f"weights cannot be negative, but row {row + 1} has {plain(numbers[row])}.")
-        yield "zero weight", numbers == 0
-
-
-def _where_defined(node: Node, whole: dict[Variable, Values], functions: Functions, size: int) -> Values:
-    """An expression in every row of the frame: missing where its variables are, or where it is not finite."""
-    if isinstance(node, Variable):
-        return whole[node]
-    variables = variables_in(node)
-    rows, _ = complete_rows(size, ((v.name, is_missing(whole[v])) for v in variables))
-    values = Evaluator({v: whole[v][rows] for v in variables}, rows, functions, strict=False).column(node)
-    place = np.full(size, -1)
-    place[rows] = np.arange(len(rows))
-    return take(np.where(np.isinf(values), np.nan, values) if isinstance(values, np.ndarray) else values, place)
-
-
-def _check_rows(rows: np.ndarray, missing: pd.Series, index: PanelIndex, roles: Roles, has_shifts: bool) -> None:
-    """Refuse a sample without rows, or one whose lags on a misread calendar leave no unit two of them."""
-    if len(rows):
-        is_thin = has_shifts and roles.unit in roles.sets and not index.is_linked
-        if not is_thin or np.bincount(index.unit[rows]).max() > 1:
-            return
-    reasons = listing(f"{reason} in {count:,}" for reason, count in missing.value_counts().items())
-    what = f"No {roles.unit.name} has two complete rows" if len(rows) else "No row is complete"
-    raise TwowayError(" ".join([f"{what}: {reasons}.", *(advice.on_time(index, roles) if has_shifts else ())]))
 
 
 def _groups(

@@ -197,6 +197,11 @@ def with_lag_columns(blueprint: Blueprint, has_repeats: bool, is_settled: bool) 
                 "period's outcome or a later one, and cannot be a regressor."
             )
     notes += [found.note(name, outcome) for name, found in recognised.items()]
+    notes += [
+        f"{name} equals lead({outcome}), which depends on this period's error. No correction removes that bias."
+        for name, column in columns.items()
+        if not has_repeats and history.comes_next(column, blueprint.evaluator.rows)
+    ]
     blueprint = replace(blueprint, roles=roles, history=history, recognised=recognised)
     if not finding:
         notes += on_names_of_lags(blueprint, [name for name in columns if name not in recognised])
