@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from twoway_jax.api.events import event_names
 from twoway_jax.api.result import Fit
 from twoway_jax.api.showing import ApeChoice, ape_options, average, checked_digits, partial_effects, terms_of
 from twoway_jax.errors import TwowayError, check_flag
@@ -41,7 +42,9 @@ def compare(
         sections["Long run"] = _long_run(list(named.values()), options)
     described = {name: fit._description for name, fit in named.items()}
     in_foot = (name for fit in described.values() for name in (fit.outcome, *fit.effects.values()))
-    labels = checked_labels(labels, [*terms_of(table for tables in sections.values() for table in tables), *in_foot])
+    terms = terms_of(table for tables in sections.values() for table in tables)
+    in_plots = (name for fit in named.values() if labels for name in event_names(fit))  # so that one dict serves both
+    labels = checked_labels(labels, [*terms, *in_foot, *in_plots])
     return Comparison(described, sections, labels, checked_digits(digits), bool(stars))
 
 

@@ -4,17 +4,19 @@ from collections.abc import Callable
 from inspect import signature
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 from twoway_jax.api.estimates import Estimates
+from twoway_jax.api.events import EventChoice, estimated, event_names, events_of
 from twoway_jax.api.showing import ape_options, partial_effects
 from twoway_jax.errors import TwowayError, check_choice, check_flag
-from twoway_jax.reporting.labels import Labels
+from twoway_jax.reporting.labels import Labels, checked_labels, term_label
 from twoway_jax.reporting.plots.canvas import Terms
 from twoway_jax.reporting.plots.chains import trace
 from twoway_jax.reporting.plots.effects import effects
-from twoway_jax.reporting.plots.intervals import Series, intervals
+from twoway_jax.reporting.plots.intervals import Path, Series, event_study, intervals
 
 _TITLES = {False: "Coefficient", True: "Average partial effect"}
 
@@ -42,6 +44,34 @@ def _by_term(ape: bool) -> Callable[..., Figure]:
     return draw
 
 
+def _event(
+    fit: Estimates,
+    figure: Figure | None,
+    terms: EventChoice = None,
+    ape: bool = False,
+    level: float = 0.95,
+    labels: Labels | None = None,
+    uncorrected: bool = False,
+) -> Figure:
+    check_flag("ape", ape)
+    events = events_of(fit, terms)
+    labels = checked_labels(labels, event_names(fit))
+    tables, paths = _series(fit, ape, level, uncorrected), []
+    for event in events:
+        periods, places = list(event.positions), np.array(list(event.positions.values()))
+        is_reference = np.array([period in event.references for period in periods])
+        for outcome, keys in estimated(event, next(iter(tables.values())).index).items():
+            own = {
+                name: one.loc[list(keys.values())].set_axis(list(keys)).reindex(periods) for name, one in tables.items()
+            }
+            says_more = event.name != event.variable or outcome is not None
+            title = term_label(event.name if outcome is None else (event.name, outcome), labels) if says_more else ""
+            paths.append(Path(title, term_label(event.variable, labels), periods, places, is_reference, own))
+    if not paths:
+        raise TwowayError("No period of the event study has an estimate. `dropped` lists the terms left out.")
+    return event_study(paths, _TITLES[ape], level, figure)
+
+
 def _calendar(fit: Estimates) -> dict[Any, int]:
     sample = fit._fitted.problem.sample
     return {} if sample.calendar is None else dict(zip(sample.period_labels, sample.calendar, strict=True))
@@ -62,6 +92,7 @@ def _trace(fit: Estimates, figure: Figure | None, terms: Terms = None) -> Figure
 _KINDS: dict[str, Callable[..., Figure]] = {
     "coef": _by_term(ape=False),
     "ape": _by_term(ape=True),
+    "event": _event,
     "effects": _effects,
     "trace": _trace,
 }

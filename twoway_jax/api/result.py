@@ -9,9 +9,10 @@ import pandas as pd
 
 from twoway_jax.api import saving
 from twoway_jax.api.estimates import Estimates
+from twoway_jax.api.events import EventChoice, pretrend_test
 from twoway_jax.api.showing import ApeChoice, ape_options, checked_digits, partial_effects, terms_of
 from twoway_jax.errors import counted
-from twoway_jax.estimators.options import Options
+from twoway_jax.estimators.options import Options, Vcov
 from twoway_jax.families import Family
 from twoway_jax.reporting.arviz_export import to_arviz
 from twoway_jax.reporting.labels import Labels, checked_labels
@@ -61,6 +62,16 @@ class Fit(Estimates):
         from twoway_jax.api.plotting import plot
 
         return plot(self, kind, **options)
+
+    def pretrend_test(self, terms: EventChoice = None, *, before: Any = None, vcov: Vcov | None = None) -> pd.Series:
+        """The Wald test that an event study's coefficients before the event are all zero.
+
+        Args:
+            terms: which of several event studies, such as "year:treated". By default all of them, jointly.
+            before: test the periods before this one. By default those before the reference.
+            vcov: another covariance than the fit's.
+        """
+        return pretrend_test(self, terms, before, vcov)
 
     @in_float64
     def to_arviz(self, effects: bool = False, ape: bool = False) -> Any:

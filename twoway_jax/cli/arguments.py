@@ -89,7 +89,12 @@ FURTHER: Flags = {
     "long_run": _switch("a dynamic binary model's long-run probability"),
     "wald_test": _repeated("RESTRICTIONS", 'test, for example, "x = z, w = 0"'),
     "score_test": _repeated("RESTRICTIONS", 'test, for example, "lag(y) = 0"'),
-    "pretrend_test": _switch("test that an event study's coefficients before the reference are all zero"),
+    "pretrend_test": _flag(
+        "BEFORE",
+        "test that an event study's coefficients are zero before its reference, or before this period",
+        nargs="?",
+        const=True,
+    ),
     "sensitivity": _switch("the orthogonal estimates under a smaller ridge and other working priors"),
     "diagnostics": _switch("a posterior's R-hat, effective sample sizes and acceptance rates"),
     "cross_check": _switch("compare a posterior with the other sampler's"),
@@ -131,12 +136,15 @@ READER: Flags = {
     "separator": _flag("CHAR", "the character between cells, or tab", _separator),
     "decimal": _flag("CHAR", "the decimal mark"),
     "day_first": {"action": BooleanOptionalAction, "help": "whether 01/02/2024 is the first of February"},
-    "header_row": _flag("N", "the line or row of the column names, from 1; 0 if there are none", int),
+    "header_row": _flag("N", "the line or row of the column names, from 1", int),
     "missing": _repeated("WORD", "a word for a missing value"),
     "text_columns": _repeated("COLUMN", "a column to keep as it is written"),
     "sheet": _flag("SHEET", "a workbook's sheet, by name or by position from 1", _sheet),
-    "object_name": _flag("NAME", "the data frame to take from an .rda file"),
-    "value_labels": {"action": BooleanOptionalAction, "help": "read labelled Stata and SPSS columns as their labels"},
+    "object_name": _flag("NAME", "the data frame to take from an .rda or .xpt file"),
+    "value_labels": {
+        "action": BooleanOptionalAction,
+        "help": "read labelled Stata, SPSS and R columns as their labels",
+    },
 }
 LIBRARY_OPTIONS = MODEL | COVARIANCE | AVERAGES | SAMPLER | READER | {"ape": OUTPUT["ape"]}
 

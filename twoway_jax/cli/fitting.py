@@ -13,6 +13,7 @@ from twoway_jax.cli.options import bootstrap_options, check_uses, fit_options
 from twoway_jax.cli.printing import as_json, as_text
 from twoway_jax.cli.results import Results
 from twoway_jax.errors import TwowayError
+from twoway_jax.formula.names import words_in
 from twoway_jax.reading.files import read
 
 
@@ -36,7 +37,8 @@ def fit_file(arguments: Namespace) -> None:
 
 def _fits(arguments: Namespace, options: dict[str, Any]) -> Iterator[Fit]:
     reading, refining = given(arguments, READER), bootstrap_options(arguments)
-    data = read(arguments.file, **reading) if reading else arguments.file
+    named = (options.get(name) for name in ("offset", "weights", "unit", "time", "trials"))
+    data = read(arguments.file, **reading, wanted=words_in(*arguments.formulas, *named))
     for place, formula in enumerate(arguments.formulas):
         try:
             fit = api.fit(formula, data, **options)

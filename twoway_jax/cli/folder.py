@@ -4,6 +4,7 @@ import os
 import tempfile
 from pathlib import Path
 
+from twoway_jax.api.events import event_names
 from twoway_jax.api.result import Fit
 from twoway_jax.cli.results import Results
 from twoway_jax.errors import TwowayError, listing
@@ -78,7 +79,7 @@ def _write_fit(results: Results, fit: Fit, folder: Path) -> None:
     effects = results.effects(fit)
     results.summary(fit, effects is not None).to_text(folder / "summary.txt")
     frames = {"coef": fit.tidy(**results.level), "effects": fit.fixef(), "dropped": fit.dropped}
-    plots = ["coef", "effects"]
+    plots = ["coef", "effects", *["event"] * bool(event_names(fit))]
     if effects is not None and len(effects):
         frames["ape"] = effects
         plots.append("ape")

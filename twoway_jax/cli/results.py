@@ -1,13 +1,14 @@
 """The command's fits, shown as its flags ask."""
 
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from twoway_jax.api.comparing import compare
+from twoway_jax.api.events import event_names
 from twoway_jax.api.result import Fit
 from twoway_jax.api.showing import ApeChoice, ape_options, average, partial_effects, terms_of
 from twoway_jax.cli.arguments import AVERAGES, FURTHER, given
@@ -24,7 +25,6 @@ if TYPE_CHECKING:
 PLOTS: dict[str, tuple[str, dict[str, Any]]] = {
     kind: (kind, {}) for kind in ("coef", "ape", "event", "effects", "trace")
 } | {"event-ape": ("event", {"ape": True})}
-_WITHOUT_ESTIMATES = ("effects", "trace")
 
 
 @dataclass(frozen=True)
@@ -56,13 +56,13 @@ class Results:
                 self._effects[fit] = None
         return self._effects[fit]
 
-    def labels(self, *tables: pd.DataFrame | None) -> Labels:
-        """Those for these tables' terms. It is `table` that sees all terms, and refuses a label for none."""
-        known = label_keys(terms_of(tables))
+    def labels(self, terms: Iterable[str]) -> Labels:
+        """Those for these terms. It is `table` that sees all terms, and refuses a label for none."""
+        known = label_keys(terms)
         return {term: label for term, label in labels_of(self.arguments).items() if term in known}
 
     def summary(self, fit: Fit, ape: bool) -> Summary:
-        labels = self.labels(fit.tidy(), self.effects(fit) if ape else None)
+        labels = self.labels(terms_of([fit.tidy(), self.effects(fit) if ape else None]))
         return fit.summary(self._ape(ape), labels=labels, digits=self.arguments.digits, **self.level)
 
     def table(self, ape: bool) -> Comparison:
@@ -77,10 +77,11 @@ class Results:
 
     def plot(self, fit: Fit, name: str) -> "Figure":
         kind, options = PLOTS[name]
-        if kind not in _WITHOUT_ESTIMATES:
-            options = options | self.level
-        if kind in ("coef", "ape"):
-            options = options | {"labels": self.labels(fit.tidy() if kind == "coef" else fit._default_ape)}
+        if kind == "event":
+            options = options | self.level | {"labels": self.labels(event_names(fit))}
+        elif kind in ("coef", "ape"):
+            terms = terms_of([fit.tidy() if kind == "coef" else fit._default_ape])
+            options = self.level | {"labels": self.labels(terms)}
         return fit.plot(kind, **options)
 
     def further(self, fit: Fit) -> Iterator[tuple[str, str | None, Any]]:
@@ -91,6 +92,8 @@ class Results:
                     yield name, None, average(fit, name, given(self.arguments, AVERAGES) | self.level)
             elif isinstance(value, list):
                 yield from ((name, text, getattr(fit, name)(text)) for text in value)
+            elif name == "pretrend_test":
+                yield name, None, fit.pretrend_test(before=None if value is True else value)
             else:
                 yield name, None, getattr(fit, name)()
 

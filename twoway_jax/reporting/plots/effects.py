@@ -16,6 +16,7 @@ from twoway_jax.reporting.plots.canvas import PLAIN, add_legend, label_periods, 
 Parts = dict[Any, pd.DataFrame]  # by category; a scalar index has one part
 
 _WIDTH = 5.5
+_DASHES = ("-", "--", ":", "-.")  # so that outlines that coincide all show
 _NOUNS = {"unit": "unit", "period": "period"}
 
 
@@ -59,8 +60,10 @@ def _histograms(axes: Axes, parts: Parts, noun: str) -> list[Any]:
     axes.yaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     # Filled histograms that overlap blend into colours that the legend lacks.
     style: dict[str, Any] = {"fill": True, "alpha": 0.85} if len(parts) == 1 else {"linewidth": 1.5}
-    counts = (np.histogram(own, edges)[0] for own in values)
-    return [axes.stairs(own, edges, color=f"C{order}", **style) for order, own in enumerate(counts)]
+    return [
+        axes.stairs(np.histogram(own, edges)[0], edges, color=f"C{order}", linestyle=_DASHES[order % 4], **style)
+        for order, own in enumerate(values)
+    ]
 
 
 def _paths(axes: Axes, parts: Parts, calendar: Mapping[Any, int]) -> list[Any]:
