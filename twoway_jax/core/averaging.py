@@ -14,7 +14,7 @@ from twoway_jax.core.arrow import Arrow
 from twoway_jax.core.bias import Pilot, expected_information
 from twoway_jax.core.derivatives import differentiate
 from twoway_jax.core.model import Model
-from twoway_jax.core.panel import Panel, Params, dot
+from twoway_jax.core.panel import Panel, Params
 from twoway_jax.runtime.compiled import compiled
 
 LIMIT = 1e30  # stands for an infinite index, but times zero is zero
@@ -97,6 +97,11 @@ def _limit_values(spec: Averaging, panel: Panel, common: Array, data: Any) -> Ar
     return jnp.where(at_limit, spec.quantity(spec.model, panel, eta, common, data), 0.0)
 
 
+def _values(spec: Averaging, panel: Panel, params: Params, data: Any) -> Array:
+    kept = _kept_values(spec, panel, panel.index(spec.model, params), params.common, data)
+    return kept + _limit_values(spec, panel, params.common, data)
+
+
 def _shares(panel: Panel, member: Array | None) -> Array:
     """Each row's share (S, C) in the mean."""
     weights = panel.weigh(jnp.ones(panel.y.shape), panel.averaged if member is None else panel.averaged & member)
@@ -104,20 +109,26 @@ def _shares(panel: Panel, member: Array | None) -> Array:
 
 
 def _population_variance(panel: Panel, shares: Array, deviations: Array) -> Array:
-    """Two-way clustering of the rows' deviations from the mean. A unit's copies are separate draws."""
+    """The rows' deviations clustered by every side, if no two rows share two groups. A unit's copies are separate."""
     layout, weighted = panel.layout, shares * deviations
     total = sum(jnp.sum(layout.sum(side, weighted) ** 2 / panel.copies(side)) for side in layout.sides)
-    if len(layout.sides) == 2:
+    if len(layout.sides) > 1:
         per_copy = replace(panel, row_weight=None, unit_weight=1 / panel.unit_weight)
-        total -= per_copy.weigh(weighted**2, panel.averaged).sum()
+        total -= (len(layout.sides) - 1) * per_copy.weigh(weighted**2, panel.averaged).sum()
     return jnp.maximum(total, 0.0)
 
 
 @compiled
 def plain_average(spec: Averaging, panel: Panel, params: Params, data: Any, member: Array | None) -> Array:
     """Δ(θ) alone, over the averaged rows that are a `member`."""
-    values = _kept_values(spec, panel, panel.index(spec.model, params), params.common, data)
-    return jnp.sum(_shares(panel, member) * (values + _limit_values(spec, panel, params.common, data)))
+    return jnp.sum(_shares(panel, member) * _values(spec, panel, params, data))
+
+
+@compiled
+def weighted_deviations(spec: Averaging, panel: Panel, params: Params, data: Any, member: Array | None) -> Array:
+    """Each row's part (S, C) in the mean of the rows' deviations from Δ(θ)."""
+    shares, values = _shares(panel, member), _values(spec, panel, params, data)
+    return shares * (values - jnp.sum(shares * values))
 
 
 @compiled
@@ -147,7 +158,7 @@ def average(
         spread_bias = -0.5 * jnp.sum(jnp.where(panel.kept, shares * by_row, 0.0))
         drift_bias = drift_bias if adjusted.drift is None else jnp.sum(by_index * adjusted.drift)
     values = kept_values + limit_values
-    value, white = jnp.sum(shares * values), arrows.whiten(arrow, panel.layout, gradient)
+    value, variance = jnp.sum(shares * values), arrows.variance(arrow, panel.layout, gradient)
     population_variance = _population_variance(panel, shares, values - value)
     kept_share = jnp.sum(shares * panel.kept)
-    return Average(value, spread_bias, drift_bias, kept_share, gradient, dot(white, white), population_variance)
+    return Average(value, spread_bias, drift_bias, kept_share, gradient, variance, population_variance)

@@ -9,17 +9,23 @@ from twoway_jax.estimators import delta_method
 from twoway_jax.estimators.method import Estimate, Failure, Fitted, Method, Recipe, Record
 from twoway_jax.estimators.options import Options
 from twoway_jax.estimators.steps import conclude, factor_at
-from twoway_jax.estimators.stored import pack_point, unpack_point
+from twoway_jax.estimators.stored import pack_params, pack_point, unpack_params, unpack_point
 from twoway_jax.problem.problem import Problem
 
 
 def _store(fitted: Fitted) -> Record:
-    return {"estimate": pack_point(fitted.problem, fitted.estimate.params, fitted.estimate.fitted)}
+    problem, found = fitted.problem, fitted.estimate
+    refitted = pack_params(problem, found.fitted.params if fitted.recipe.refits else None)
+    return {"estimate": pack_point(problem, found.params, found.fitted), "refitted": refitted}
 
 
 def _restore(record: Record, recipe: Recipe, problem: Problem, options: Options) -> tuple[Recipe, Estimate]:
-    found = unpack_point(problem, record["estimate"], partial(factor_at, recipe.target, problem.panel))
-    return recipe, Estimate(found.params, found, np.array(Failure.NONE))
+    factor = partial(factor_at, recipe.target, problem.panel)
+    stored = found = unpack_point(problem, record["estimate"], factor)
+    if refitted := unpack_params(problem, record.get("refitted")):
+        found = factor(refitted)
+        found = found._replace(loglik=stored.loglik, arrow=found.arrow._replace(common_root=stored.arrow.common_root))
+    return recipe._replace(refits=bool(refitted)), Estimate(stored.params, found, np.array(Failure.NONE))
 
 
 MLE = Method(

@@ -5,20 +5,67 @@ from dataclasses import replace
 import numpy as np
 
 from twoway_jax.core.averaging import Adjusting
+from twoway_jax.core.density import Target
+from twoway_jax.core.layout import UNIT
 from twoway_jax.core.panel import Params
 from twoway_jax.estimators import delta_method
 from twoway_jax.estimators.corrections import correction_notes, penalised_target
 from twoway_jax.estimators.method import Averager, Estimate, Failure, Fitted, Method, Recipe, Solved, Task
 from twoway_jax.estimators.mle import MLE
 from twoway_jax.estimators.options import Options
+from twoway_jax.estimators.reliability import group_notes, remaining_bias_notes
 from twoway_jax.estimators.steps import Checks, bias_step, conclude, penalised_mode
 from twoway_jax.problem.problem import Problem
 from twoway_jax.solvers.lbfgs import penalty_gains
 
+_LEAVES = {"PE": (1.0, 1.6), "GE-1": (3.0, 2.0), "GE-2": (3.0, 2.0)}
+_MOST_GAIN = 1.1  # in information, which is 5% of a standard error
+
+
+def _has_rare_events(problem: Problem, side: str) -> bool:
+    """Whether half an event more in each group overstates its information by more than the MLE understates it.
+
+    For k events in n trials, the conditional likelihood's information is in proportion to k (n − k) / (n − 1).
+    """
+    model, kept, total = problem.model, problem.kept, problem.devices.total
+    y, codes, n_groups = problem.sample.y[kept], problem.codes(side)[kept], len(problem.labels(side))
+    trials = np.ones(len(y))
+
+    def by_group(values: np.ndarray) -> np.ndarray:
+        sums = np.bincount(codes, trials * values, n_groups)
+        return sums if side == UNIT else total(sums)
+
+    sizes = by_group(np.ones(len(y)))
+    if model.outcome.vector_index:
+        events = [by_group(y == category) for category in range(model.support)]
+    elif model.outcome.labelled:  # only a group that is nearly always at one end has a doubtful effect
+        events = [np.minimum(np.minimum(by_group(y > 0), by_group(y < model.support - 1)), sizes / 2)]
+    else:
+        events = [by_group(y)]
+    for counts in events:
+        moving = (counts > 0) & (counts < sizes) & (sizes > 1)
+        k, n = counts[moving], sizes[moving]
+        terms = (n * (k + 0.5) * (n - k + 0.5) / (n + 1) ** 2, k * (n - k) / (n - 1), k * (n - k) / n)
+        penalised, conditional, plain = total([term.sum() for term in terms])
+        if penalised > _MOST_GAIN * conditional and penalised * plain > conditional**2:
+            return True
+    return False
+
+
+def _refits(problem: Problem, target: Target) -> bool:
+    """Whether the penalty's move of the effects would spoil J, as its half event for each unit does for counts.
+
+    Between two ends, J at the penalised effects is the nearer to the truth, unless the events are rare.
+    """
+    model = problem.model
+    if target.correction == "flat" or model.family.error_scale is not None:
+        return False
+    return model.family.quasi or None in model.ends or _has_rare_events(problem, problem.panel.layout.sides[0])
+
 
 def _plan(method: Method, options: Options, problem: Problem) -> Recipe:
     target = penalised_target(options, problem)
-    return Recipe(method, target, by_unit=target.autoregression is not None)
+    return Recipe(method, target, by_unit=target.autoregression is not None, refits=_refits(problem, target))
 
 
 def add_on(recipe: Recipe, task: Task, params: Params) -> tuple[Params, Checks]:
@@ -48,7 +95,11 @@ def _rehearse(recipe: Recipe, task: Task) -> None:
 def _notes(fitted: Fitted) -> list[str]:
     if fitted.recipe.target.correction == "flat":
         return ["The flat correction leaves the coefficients and the averages uncorrected."]
-    return correction_notes(fitted.problem, fitted.recipe.target)
+    target = fitted.recipe.target
+    notes = correction_notes(fitted.problem, target)
+    if target.autoregression is not None:  # it is consistent however short the panel
+        return notes
+    return notes + remaining_bias_notes(fitted, *_LEAVES.get(target.correction, (1.0, 1.0))) + group_notes(fitted)
 
 
 PENALTY = replace(

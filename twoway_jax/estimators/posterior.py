@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from twoway_jax.core.panel import Panel, Params
@@ -46,7 +45,7 @@ def _estimate(recipe: Recipe, task: Task) -> Estimate:
     mean, draws, escapes = running.sample(setup, task.progress)
     (params, checks), shift = add_on(recipe, task, mean), None
     if checks and draws is not None:
-        shift = jax.tree.map(jnp.subtract, params, mean)
+        shift = jax.tree.map(np.subtract, params, mean)
         draws = draws._replace(common=draws.common + np.asarray(shift.common)[..., None, None, :])
     checks = {Failure.PENALTY: reached, Failure.RUNAWAY: ~np.asarray(escapes.any), **checks}
     return conclude(recipe, task, params, checks, culprit=escapes.gains, draws=draws, own=Origin(mode, shift))

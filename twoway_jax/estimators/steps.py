@@ -69,8 +69,22 @@ def bias_step(target: Target, panel: Panel, params: Params) -> tuple[Params, Arr
     return moved, model.admits(moved.common) & jnp.isfinite(moved.common).all()
 
 
+def information_at(recipe: Recipe, panel: Panel, params: Params) -> Maximum:
+    """The log-likelihood at `params`, with the J that standard errors rest on and the point where that is taken."""
+    at_estimate = factor_at(recipe.target, panel, params)
+    if not recipe.refits:
+        return at_estimate
+    refitted = maximise(recipe.target.model, panel, params, movable=False)
+    found = factor_at(recipe.target, panel, refitted.params)._replace(loglik=at_estimate.loglik)
+    if (sound := np.asarray(refitted.converged) & (np.asarray(found.arrow.smallest_eigenvalue) > 0)).all():
+        return found
+    return jax.tree.map(
+        lambda own, other: np.where(sound.T, np.transpose(own), np.transpose(other)).T, found, at_estimate
+    )
+
+
 def conclude(recipe: Recipe, task: Task, params: Params, checks: Checks, **details: Any) -> Estimate:
-    fitted = factor_at(recipe.target, task.panel, params) if recipe.method.corrects else task.mle
+    fitted = information_at(recipe, task.panel, params) if recipe.method.corrects else task.mle
     checks = {Failure.MLE: is_sound(recipe.target.model, task.mle), **checks}
     checks[Failure.CURVATURE] = np.asarray(fitted.arrow.smallest_eigenvalue) > 0
     failure = np.select([~np.asarray(passed) for passed in checks.values()], list(checks), Failure.NONE)

@@ -8,15 +8,16 @@ import jax
 import numpy as np
 import pandas as pd
 
-from twoway_jax.core.averaging import (
-    Request,
-    plain_average,
-)
+from twoway_jax.core.averaging import Request, plain_average, weighted_deviations
+from twoway_jax.core.layout import UNIT
 from twoway_jax.core.panel import Params, Status
 from twoway_jax.errors import TwowayError, check_choice, check_flag, suggestion
-from twoway_jax.estimators.method import Fitted, Method
+from twoway_jax.estimators.method import Averaged, Fitted, Method
 from twoway_jax.estimators.methods import check_takes
 from twoway_jax.estimators.posterior import parameter_draws
+from twoway_jax.estimators.reliability import is_plain_panel
+from twoway_jax.inference.sandwich import multiway_terms
+from twoway_jax.problem.placement import unit_weights
 from twoway_jax.problem.problem import Problem
 
 
@@ -53,6 +54,34 @@ def average_draws(fitted: Fitted, requests: list[Request]) -> np.ndarray:
     return np.array(values).swapaxes(0, 1)
 
 
+def _averaged(problem: Problem) -> np.ndarray:
+    return problem.status <= Status.INFINITE_PERIOD
+
+
+def count_rows(problem: Problem, request: Request) -> int:
+    """How many rows a request averages over."""
+    member = True if request.member is None else problem.placement.rows(request.member)
+    return int(problem.devices.total(np.count_nonzero(_averaged(problem) & member)))
+
+
+def population_variance(fitted: Fitted, request: Request, parts: Averaged) -> float:
+    """What sampling the groups adds. Where two rows can share two groups, the groups' intersections are needed."""
+    problem, sample = fitted.problem, fitted.problem.sample
+    if parts.gradient is None or len(sample.sides) == 1 or is_plain_panel(sample):
+        return float(parts.population_variance)
+    problem.devices.one_host_only("`population` with repeated cells or further sets of effects")
+    rows, params = _averaged(problem), fitted.estimate.fitted.params
+    table = weighted_deviations(request.spec, problem.panel, params, request.data, request.member)
+    deviations, copies = problem.placement.rows(table)[rows], unit_weights(sample)
+    copies = np.ones(rows.sum()) if copies is None else copies[sample.unit[rows]]
+    if problem.n_unit_columns > len(sample.unit_labels):  # the table holds each copy, and the rows are the first's
+        deviations = deviations * copies
+    terms = multiway_terms(
+        [problem.codes(side)[rows] for side in sample.sides], [s == UNIT for s in sample.sides], copies
+    )
+    return max(sum(term.sign * float(np.sum(term.sums(deviations) ** 2)) for term in terms), 0.0)
+
+
 def grouped(problem: Problem, by: Any, requests: Iterable[Request]) -> Iterator[Request]:
     """Repeat each request for each value of the column `by`."""
     sample = problem.sample
@@ -63,7 +92,7 @@ def grouped(problem: Problem, by: Any, requests: Iterable[Request]) -> Iterator[
         )
     if by not in sample.frame:
         raise TwowayError(f"`by` must name a column, and there is no {by!r}.{suggestion(by, sample.frame.columns)}")
-    averaged = problem.status <= Status.INFINITE_PERIOD
+    averaged = _averaged(problem)
     codes, levels = pd.factorize(sample.frame[by].iloc[sample.rows].where(averaged), sort=True)
     if (unknown := averaged & (codes < 0)).any():
         raise TwowayError(f"The column {by!r} is missing in row {sample.rows[unknown][0] + 1}: give that row a group.")

@@ -9,7 +9,6 @@ from math import comb
 from typing import NamedTuple
 
 import numpy as np
-from tqdm import tqdm
 
 from twoway_jax.core.averaging import Request, plain_average
 from twoway_jax.core.panel import Panel, Params
@@ -19,16 +18,20 @@ from twoway_jax.estimators.steps import key_from
 from twoway_jax.inference.resampling import Lags, Redrawing, redraw, redrawing_of
 from twoway_jax.inference.stacks import fit_anew, repeat, repeat_requests, stack_size
 from twoway_jax.problem.problem import Problem
+from twoway_jax.runtime.memory import check_fits
+from twoway_jax.runtime.progress import bar
 from twoway_jax.solvers.newton import maximise
 
 MOST_ITERATIONS = 3
+_BYTES_PER_ERROR = 40  # each is held in its stack, in the joined array, and in the copies that summarise it
 
 
-def check_sizes(reps: int, iterations: int, name: str = "reps") -> None:
+def check_sizes(reps: int, iterations: int, name: str = "reps", n_estimates: int = 1) -> None:
     check_count(name, reps, 2)
     check_count("iterations", iterations, 1)
     if iterations > MOST_ITERATIONS:
         raise TwowayError(f"`iterations` is at most {MOST_ITERATIONS}: each one multiplies the bootstrap's own noise.")
+    check_fits(f"`{name}={reps:,}`", int(reps) * int(iterations) * (n_estimates + 1) * _BYTES_PER_ERROR)
 
 
 def _obstacle(problem: Problem, recipe: Recipe) -> str | None:
@@ -95,6 +98,7 @@ class Resampler:
     @classmethod
     def of(cls, problem: Problem, recipe: Recipe, requests: list[Request], bias_rows: str, size: int) -> "Resampler":
         spec, lags = redrawing_of(problem)
+        recipe = recipe._replace(refits=False)  # a replication needs no standard errors
         return cls(recipe, spec, repeat(lags, size), repeat_requests(requests, size), bias_rows)
 
     def world(self, panel: Panel, params: Params) -> Params:
@@ -129,10 +133,10 @@ def bootstrap_errors(fitted: Fitted, requests: list[Request], bias_rows: str, ru
     problem, size, parts = fitted.problem, stack_size(fitted.problem.panel, reps), []
     resampler = Resampler.of(problem, fitted.recipe, requests, bias_rows, size)
     panel, world = repeat((problem.panel, resampler.world(problem.panel, fitted.estimate.params)), size)
-    with tqdm(total=reps, desc="Bootstrap", unit=" panels", disable=not progress, leave=False) as bar:
+    with bar("Bootstrap", "panels", reps, progress) as shown:
         for first in range(0, reps, size):
             parts.append(resampler.errors(panel, world, [(seed, first + place) for place in range(size)], iterations))
-            bar.update(min(size, reps - first))
+            shown.update(min(size, reps - first))
     return Errors(*(np.concatenate(part)[:reps] for part in zip(*parts, strict=True)))
 
 
@@ -152,6 +156,7 @@ class Refinement:
 
     bias: np.ndarray  # (q,)
     deviations: np.ndarray  # (successes, q), centred
+    noise: np.ndarray  # (q,) the variance of `bias` from run to run
 
     @classmethod
     def of(cls, errors: Errors, added_variance: np.ndarray | float = 0.0) -> "Refinement":
@@ -159,8 +164,13 @@ class Refinement:
         values, iterations = errors.values[errors.first_failure == Failure.NONE], errors.values.shape[1]
         weights = np.array([(-1) ** depth * comb(iterations, depth + 1) for depth in range(iterations)])
         biases, deviations = weights @ values, values[:, 0] - values[:, 0].mean(0)
-        variance, further = deviations.var(0, ddof=1), biases.var(0, ddof=1) / len(values) + added_variance
-        return cls(biases.mean(0), deviations * np.sqrt(1 + further / np.where(variance > 0, variance, np.inf)))
+        unscaled = cls(biases.mean(0), deviations, biases.var(0, ddof=1) / len(values))
+        return unscaled.with_variance(deviations.var(0, ddof=1) + added_variance)
+
+    def with_variance(self, variance: np.ndarray) -> "Refinement":
+        """With the deviations scaled to a given variance of the unrefined estimate, and the noise beside it."""
+        scale = np.sqrt(variance + self.noise) / np.where(self.se > 0, self.se, np.inf)
+        return replace(self, deviations=self.deviations * scale)
 
     @property
     def covariance(self) -> np.ndarray:

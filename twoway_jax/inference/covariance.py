@@ -1,53 +1,98 @@
 """One choice of covariance, and the tables of coefficients and averages under it."""
 
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from jax import Array
 
 from twoway_jax.core.averaging import Request
-from twoway_jax.errors import TwowayError, check_choice, suggestion
-from twoway_jax.estimators.method import Fitted, Method, Recipe
+from twoway_jax.core.layout import UNIT
+from twoway_jax.core.quantities import PartialEffect
+from twoway_jax.errors import TwowayError, suggestion
+from twoway_jax.estimators import delta_method
+from twoway_jax.estimators.method import Averaged, Fitted, Method, Recipe
 from twoway_jax.estimators.options import Vcov
-from twoway_jax.inference.averages import Settings, average_draws, check_settings
-from twoway_jax.inference.notes import cautions
+from twoway_jax.inference.averages import Settings, average_draws, check_settings, count_rows, population_variance
+from twoway_jax.inference.notes import FEW_CLUSTERS, cautions
+from twoway_jax.inference.sandwich import Sandwich, is_unit
 from twoway_jax.inference.tidy import tidy
 from twoway_jax.panel.sample import Sample
-from twoway_jax.problem.placement import unit_weights
+from twoway_jax.problem.problem import Problem
 
 _NAMES = {"model": "model", "iid": "model", "hetero": "hetero", "posterior": "posterior"}
+_ROBUST = re.compile(r"robust|hc[0-3]?|white|huber.*|sandwich|hetero.*|ehw")
+_MOST_WAYS = 4
+
+
+def _unknown_vcov(vcov: object, sample: Sample) -> TwowayError:
+    """Other packages' spellings get ours."""
+    unit, given = sample.unit_name, vcov
+    if isinstance(given, Mapping) and len(given) == 1:
+        [given] = given.values()
+    words = [str(word) for word in given] if isinstance(given, list | tuple) else [str(given).removeprefix("~")]
+    text = "+".join(word.strip() for word in words)
+    if all(name.strip() in sample.frame for name in re.split(r"[+^]", text)):
+        advice = f'To cluster, write vcov={{"CRV1": "{text}"}}.'
+    elif _ROBUST.fullmatch(text.lower()):
+        advice = (
+            f'Write vcov="hetero" for heteroskedasticity-robust errors, or vcov={{"CRV1": "{unit}"}} to cluster by '
+            "unit, which is what Stata's xtreg means by robust."
+        )
+    elif text.lower().startswith(("clu", "crv", "two")) or isinstance(vcov, Mapping):
+        both = f', or vcov={{"CRV1": "{unit}+{sample.time_name}"}} for two ways' if sample.time_name else ""
+        advice = f'To cluster, name the column: vcov={{"CRV1": "{unit}"}}{both}.'
+    elif text.lower().startswith("boot"):
+        advice = "Fit without it, and call `.bootstrap()` on the result."
+    else:
+        advice = f'Choose "model", "hetero", "posterior", or {{"CRV1": "{unit}"}} to cluster.{suggestion(text, _NAMES)}'
+    return TwowayError(f"Unknown vcov {vcov!r:.60}. {advice}")
+
+
+def _cluster_names(text: str, sample: Sample) -> tuple[str, ...]:
+    names = []
+    for name in [text] if text in sample.frame else text.split("+"):
+        try:
+            names.append("^".join(sample.columns_of(name if name in sample.frame else name.strip())))
+        except TwowayError as error:
+            raise TwowayError(f"Cannot cluster by {text!r}. {error}") from None
+    if len(names) > _MOST_WAYS or len({frozenset(sample.columns_of(name)) for name in names}) < len(names):
+        raise TwowayError(f"Cluster by at most {_MOST_WAYS} different columns or combinations, not by {text!r}.")
+    return tuple(names)
 
 
 def parse_vcov(vcov: Vcov, method: Method, sample: Sample) -> tuple[str, tuple[str, ...]]:
-    """The kind ("model", "hetero", "cluster" or "posterior"), and the columns to cluster by."""
-    if not isinstance(vcov, Mapping):
-        check_choice('vcov (to cluster, pass {"CRV1": "id"})', vcov, _NAMES)
-        if vcov == "posterior" and not method.samples:
-            raise TwowayError(f"vcov='posterior' takes the covariance of draws, and method={method.name!r} makes none.")
-        return _NAMES[vcov], ()
-    if list(vcov) != ["CRV1"] or not isinstance(text := vcov["CRV1"], str):
-        raise TwowayError(f'Unknown vcov {vcov!r}: to cluster, pass {{"CRV1": "id"}} or {{"CRV1": "id+year"}}.')
-    names = (text,) if text in sample.frame else tuple(name.strip() for name in text.split("+"))
-    if len(names) > 2 or len(set(names)) < len(names):
-        raise TwowayError(f"Cluster by one column or by two different ones, not by {text!r}.")
-    for name in names:
-        if name not in sample.frame:
-            raise TwowayError(f"There is no column {name!r} to cluster by.{suggestion(name, sample.frame.columns)}")
-    return "cluster", names
+    """The kind ("model", "hetero", "cluster" or "posterior"), and what to cluster by: columns, or "a^b"."""
+    if isinstance(vcov, Mapping) and list(vcov) == ["CRV1"] and isinstance(vcov["CRV1"], str):
+        return "cluster", _cluster_names(vcov["CRV1"], sample)
+    if not isinstance(vcov, str) or vcov not in _NAMES:
+        raise _unknown_vcov(vcov, sample)
+    if vcov == "posterior" and not method.samples:
+        raise TwowayError(f"vcov='posterior' takes the covariance of draws, and method={method.name!r} makes none.")
+    return _NAMES[vcov], ()
 
 
-def settle_vcov(vcov: Vcov, recipe: Recipe, sample: Sample) -> tuple[str, tuple[str, ...]]:
-    """As `parse_vcov`, with what the estimator makes of it."""
+def settle_vcov(vcov: Vcov, recipe: Recipe, problem: Problem) -> tuple[str, tuple[str, ...]]:
+    """As `parse_vcov`, with what the estimator and the family make of it."""
+    sample, family = problem.sample, problem.model.family
     kind, clusters = parse_vcov(vcov, recipe.method, sample)
     if recipe.by_unit and kind == "hetero":
         raise TwowayError(
-            "Under this correction a unit's scores are dependent, so vcov='hetero' would be too small. "
+            "Under this estimator a unit's scores are dependent, so vcov='hetero' would be too small. "
             "The default, a sandwich over units, is already robust to heteroskedasticity."
         )
-    return ("cluster", (sample.unit_name,)) if recipe.by_unit and kind == "model" else (kind, clusters)
+    if family.quasi and vcov == "iid":
+        raise TwowayError(
+            f"The family {family.name!r} gives a mean and no variance, so vcov='iid' has no meaning. Leave `vcov` "
+            'out for a sandwich, or write "hetero" or {"CRV1": ...}.'
+        )
+    if kind != "model" or not (recipe.by_unit or family.quasi):
+        return kind, clusters
+    # In a short panel the sandwich over rows is too small, and that over units is right.
+    has_many_units = UNIT in sample.sides and problem.units_by_length.sum() >= FEW_CLUSTERS
+    return ("cluster", (sample.unit_name,)) if recipe.by_unit or has_many_units else ("hetero", ())
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,8 +106,8 @@ class Covariance:
     @classmethod
     def of(cls, fitted: Fitted, vcov: Vcov) -> "Covariance":
         sample = fitted.problem.sample
-        kind, clusters = settle_vcov(vcov, fitted.recipe, sample)
-        if clusters not in ((), (sample.unit_name,)):
+        kind, clusters = settle_vcov(vcov, fitted.recipe, fitted.problem)
+        if not all(is_unit(sample, name) for name in clusters):
             fitted.problem.devices.one_host_only("Clustering by anything but the unit")
         return cls(fitted, kind, clusters)
 
@@ -74,73 +119,33 @@ class Covariance:
     @property
     def described(self) -> str:
         """The label, with how many clusters there are."""
-        groupings = self._groupings if self.clusters else []
-        counts = [self.fitted.problem.devices.total(copies.sum()) for _, copies, _ in groupings]
-        counted = " and ".join(f"{count:,.0f}" for count in counts[: len(self.clusters)])
-        return f"{self.label} ({counted} clusters)" if counted else self.label
+        counts = " and ".join(f"{count:,}" for count in self.sandwich.counts) if self.sandwich else ""
+        return f"{self.label} ({counts} clusters)" if counts else self.label
 
     @cached_property
-    def _groupings(self) -> list[tuple[np.ndarray, np.ndarray, float]]:
-        """Each term of the sandwich: the kept rows' groups, how many copies each group stands for, and a sign."""
-        problem = self.fitted.problem
-        sample, kept = problem.sample, problem.kept
-        weights = (
-            np.ones(kept.sum()) if sample.weights is None or problem.has_fractional_weights else sample.weights[kept]
-        )
-        if self.kind == "hetero":
-            return [(np.arange(len(weights)), weights, 1.0)]
-        groups = []
-        for name in self.clusters:
-            codes, levels = pd.factorize(sample.frame[name].iloc[sample.rows[kept]])
-            if codes.min() < 0:
-                raise TwowayError(
-                    f"The cluster column {name!r} is missing in row {sample.rows[kept][codes < 0][0] + 1}."
-                )
-            if len(levels) < 2:
-                raise TwowayError(f"The column {name!r} has one value in the rows used: clustering needs at least two.")
-            groups.append(codes)
-        # A whole weight counts copies of a unit, and each copy is a cluster of its own.
-        by_copy = [name == sample.unit_name and unit_weights(sample) is not None for name in self.clusters]
-        if len(groups) == 2:
-            groups.append(pd.factorize(groups[0] * (groups[1].max() + 1) + groups[1])[0])
-            by_copy.append(any(by_copy))
-        groupings = []
-        for codes, copied, sign in zip(groups, by_copy, (1.0, 1.0, -1.0), strict=False):
-            copies = np.ones(codes.max() + 1)
-            copies[codes] = weights if copied else 1.0
-            groupings.append((codes, copies, sign))
-        return groupings
+    def sandwich(self) -> Sandwich | None:
+        return Sandwich(self.fitted.problem, self.clusters) if self.kind in ("hetero", "cluster") else None
 
-    def sandwich(self, influences: Iterable[Array]) -> np.ndarray:
-        """The covariance of the estimates that have these tables (S, C) of influences."""
-        problem = self.fitted.problem
-        weights, sums = problem.sample.weights, [[] for _ in self._groupings]  # type: ignore[var-annotated]
-        for table in influences:
-            rows = (problem.placement.rows(table) * (1.0 if weights is None else weights))[problem.kept]
-            for found, (codes, _, _) in zip(sums, self._groupings, strict=True):
-                found.append(np.bincount(codes, rows))
-        total = np.zeros((len(sums[0]), len(sums[0])))
-        for found, (_, copies, sign) in zip(sums, self._groupings, strict=True):
-            n_groups, by_group = problem.devices.total(copies.sum()), np.array(found)
-            total += sign * n_groups / (n_groups - 1) * problem.devices.total((by_group / copies) @ by_group.T)
-        if len(self.clusters) == 2 and np.any(np.diagonal(total) < 0):
+    def _check_variances(self, variances: np.ndarray | float) -> None:
+        if len(self.clusters) > 1 and np.any(variances < 0):
             raise TwowayError(
                 f"Clustering by {' and '.join(self.clusters)} gives a negative variance, as it can with few "
                 "clusters on one side. Cluster by one of them."
             )
-        return total
 
     @cached_property
     def matrix(self) -> np.ndarray:
         """Of the common parameters, (p, p)."""
         estimate = self.fitted.estimate
-        if self.kind == "model":
-            root = np.asarray(estimate.fitted.arrow.common_root)
-            return root @ root.T
+        if self.sandwich is not None:
+            influence, solved = self.fitted.recipe.method.influence, self.fitted.solved
+            found = self.sandwich.covariance(influence(solved, place) for place in range(len(self.index)))
+            self._check_variances(np.diagonal(found))
+            return found
         if estimate.draws is not None and self.kind == "posterior":
             return np.atleast_2d(np.cov(np.concatenate(estimate.draws.common).T))
-        influence, solved = self.fitted.recipe.method.influence, self.fitted.solved
-        return self.sandwich(influence(solved, place) for place in range(len(estimate.params.common)))
+        root = np.asarray(estimate.fitted.arrow.common_root)
+        return root @ root.T
 
     @property
     def index(self) -> pd.Index:
@@ -150,34 +155,53 @@ class Covariance:
         return Covariance.of(replace(self.fitted, options=replace(self.fitted.options, vcov=vcov)), vcov)
 
     def notes(self) -> list[str]:
-        return [*self.fitted.problem.sample.notes, *cautions(self.fitted)]
+        return [*self.fitted.problem.sample.notes, *cautions(self.fitted, self.sandwich)]
 
     def table(self, level: float) -> pd.DataFrame:
         return tidy(np.array(self.fitted.estimate.params.common), np.sqrt(np.diagonal(self.matrix)), self.index, level)
+
+    def _variance(self, request: Request, parts: Averaged) -> float:
+        """Of an average, without its own draws."""
+        fitted, solved = self.fitted, self.fitted.solved
+        if self.sandwich is not None:
+            as_saved = fitted.options.legacy and isinstance(request.spec.quantity, PartialEffect)
+            noise = delta_method.effect_noise(solved, parts, None if as_saved else self.sandwich.hiding)
+            variance = self.sandwich.variance(parts.influence(), noise)
+            self._check_variances(variance)
+            return variance
+        if self.kind != "posterior" or parts.gradient is None:
+            return float(parts.variance)
+        model = Covariance(fitted, "model", ()).matrix
+        slope = np.linalg.solve(model, delta_method.covariance_with_common(solved, parts.gradient))
+        return float(parts.variance + slope @ (self.matrix - model) @ slope)
 
     def averages(self, requests: Iterable[Request], names: list[str], settings: Settings, level: float) -> pd.DataFrame:
         """The requests' corrected values in `tidy`'s columns, indexed by their labels."""
         fitted = self.fitted
         check_settings(fitted.recipe.method, settings)
         averager, draws = fitted.recipe.method.averager(fitted.solved), None
-        if settings.posterior == "mean" or self.kind == "posterior":
+        # A prior that adds events to sparse groups widens their draws, so there only the common parameters' are used.
+        from_draws = self.kind == "posterior" and not fitted.recipe.refits
+        if settings.posterior == "mean" or from_draws:
             requests = list(requests)
             draws = average_draws(fitted, requests)
-        labels, values, variances = [], [], []
+        labels, values, variances, counts = [], [], [], []
         for place, request in enumerate(requests):
             parts = averager(request, settings.bias_rows)
             value = parts.value
             if draws is not None and settings.posterior == "mean":
                 # The draws' own spread adds B once more.
                 value = draws[..., place].mean() - 2 * (parts.plain - value)
-            if draws is not None and self.kind == "posterior":
-                variance = draws[..., place].var(ddof=1)
-            else:
-                variance = parts.variance if self.kind == "model" else self.sandwich([parts.influence()])[0, 0]
+            variance = (
+                draws[..., place].var(ddof=1) if draws is not None and from_draws else self._variance(request, parts)
+            )
             labels.append(request.label)
             values.append(float(value))
-            variances.append(float(variance) + (float(parts.population_variance) if settings.population else 0.0))
+            variances.append(variance + (population_variance(fitted, request, parts) if settings.population else 0.0))
+            counts.append(count_rows(fitted.problem, request))
         index = pd.Index([label[0] for label in labels], name=names[0])
         if len(names) > 1:
             index = pd.MultiIndex.from_tuples(labels, names=names)
-        return tidy(np.array(values), np.sqrt(variances), index, level)
+        table = tidy(np.array(values), np.sqrt(variances), index, level)
+        table.attrs["rows_averaged"] = dict(zip(index, counts, strict=True))
+        return table

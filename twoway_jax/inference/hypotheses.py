@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
+import scipy
 
 from twoway_jax.errors import TwowayError
 from twoway_jax.inference.covariance import Covariance
@@ -30,7 +30,12 @@ def _standardiser(variance: np.ndarray, label: str) -> np.ndarray:
 
 def _result(name: str, standardised: np.ndarray, label: str, more: dict[str, Any]) -> pd.Series:
     statistic, df = float(standardised @ standardised), len(standardised)
-    found = {"statistic": statistic, "df": df, "p-value": float(chdtrc(df, statistic)), "covariance": label}
+    found = {
+        "statistic": statistic,
+        "df": df,
+        "p-value": float(scipy.special.chdtrc(df, statistic)),
+        "covariance": label,
+    }
     return pd.Series(found | more, name=name)
 
 

@@ -14,9 +14,10 @@ from twoway_jax.core.quantities import PartialEffect, RowFunction
 from twoway_jax.errors import ConvergenceError, TwowayError, TwowayWarning, check_choice, check_count, listing
 from twoway_jax.estimators.method import Fitted
 from twoway_jax.estimators.options import Vcov
+from twoway_jax.estimators.reliability import REMAINING_BIAS, refined_bias_notes
 from twoway_jax.estimators.steps import factor_at
 from twoway_jax.inference import bootstrap
-from twoway_jax.inference.averages import Settings
+from twoway_jax.inference.averages import Settings, population_variance
 from twoway_jax.inference.bootstrap import Errors, Refinement, Run
 from twoway_jax.inference.covariance import Covariance
 from twoway_jax.inference.effects import partial_effects
@@ -82,6 +83,12 @@ def _moved(fitted: Fitted, bias: np.ndarray) -> Fitted:
     return replace(fitted, estimate=fitted.estimate._replace(params=refitted.params, fitted=at))
 
 
+def _keeps_sandwich(base: Covariance) -> bool:
+    """The replications are drawn from the model, so they know nothing of what a sandwich was chosen for."""
+    options = base.fitted.options
+    return options.vcov not in ("model", "iid") and base.sandwich is not None and not options.legacy
+
+
 def _table(refined: np.ndarray, refinement: Refinement, index: pd.Index, level: float) -> pd.DataFrame:
     table = tidy(refined, refinement.se, index, level)
     table[list(interval_names(level))] = refinement.interval(refined, level).T
@@ -93,7 +100,7 @@ def _table(refined: np.ndarray, refinement: Refinement, index: pd.Index, level: 
 
 @dataclass(frozen=True, eq=False)
 class Refined(Covariance):
-    """The bootstrap's covariance, around the fit less its bootstrap bias.
+    """The fit less its bootstrap bias, with the bootstrap's covariance or the sandwich that the fit was made with.
 
     The default partial effects come with it. Any other average runs the same replications again.
     """
@@ -106,14 +113,22 @@ class Refined(Covariance):
     @classmethod
     def from_errors(cls, base: Covariance, run: Run, errors: Errors) -> "Refined":
         refinement = Refinement.of(errors.columns(slice(len(base.fitted.problem.names))))
+        if _keeps_sandwich(base):
+            refinement = refinement.with_variance(np.diagonal(base.matrix))
         return cls(_moved(base.fitted, refinement.bias), "bootstrap", (), base, run, errors, refinement)
 
     @property
     def label(self) -> str:
-        return "parametric bootstrap"
+        return self.base.label if _keeps_sandwich(self.base) else "parametric bootstrap"
+
+    @property
+    def described(self) -> str:
+        return self.base.described if _keeps_sandwich(self.base) else self.label
 
     @cached_property
     def matrix(self) -> np.ndarray:
+        if _keeps_sandwich(self.base):
+            return self.base.matrix + np.diag(self.refinement.noise)
         return self.refinement.covariance
 
     @property
@@ -122,13 +137,18 @@ class Refined(Covariance):
         return f"{counts.sum()} of the {self.run.reps} bootstrap replications failed ({describe_failures(counts)})."
 
     def notes(self) -> list[str]:
-        notes = self.base.notes() + [self.failure_note] * bool(self.errors.first_failure.any())
-        if self.base.fitted.options.vcov not in ("model", "iid"):
+        notes = [note for note in self.base.notes() if not note.startswith(REMAINING_BIAS)]
+        notes += refined_bias_notes(self.base.fitted, self.refinement.bias, self.refinement.se, self.run.iterations)
+        notes += [self.failure_note] * bool(self.errors.first_failure.any())
+        if self.base.fitted.options.vcov not in ("model", "iid") and not _keeps_sandwich(self.base):
             notes.append(f"The bootstrap's errors assume the model. The unrefined fit's are {self.base.label}.")
         return notes
 
     def changed_to(self, vcov: Vcov) -> Covariance:
-        raise TwowayError(f"A refined fit has only the bootstrap's covariance: use `.base` for vcov={vcov!r}.")
+        raise TwowayError(
+            f"A refined fit has only the bootstrap's covariance, or the sandwich that it was made with. For "
+            f"vcov={vcov!r}, write `.base.with_vcov({vcov!r}).bootstrap()`."
+        )
 
     def table(self, level: float) -> pd.DataFrame:
         """The tests are normal ones on the bootstrap's standard errors; the intervals come from its quantiles."""
@@ -147,9 +167,13 @@ class Refined(Covariance):
         unrefined, added = self.base.averages(requests, names, settings, level), np.zeros(len(requests))
         if settings.population:
             averager = self.fitted.recipe.method.averager(self.base.fitted.solved)
-            added = np.array([averager(one, "all").population_variance for one in requests])
+            added = np.array([population_variance(self.base.fitted, one, averager(one, "all")) for one in requests])
         refinement = Refinement.of(self._errors_of(requests, settings.bias_rows), added)
-        return _table(unrefined["Estimate"].to_numpy() - refinement.bias, refinement, unrefined.index, level)
+        if _keeps_sandwich(self.base):
+            refinement = refinement.with_variance(unrefined["Std. Error"].to_numpy() ** 2)
+        table = _table(unrefined["Estimate"].to_numpy() - refinement.bias, refinement, unrefined.index, level)
+        table.attrs.update(unrefined.attrs)
+        return table
 
 
 def refine(
@@ -159,11 +183,13 @@ def refine(
         raise TwowayError("This fit is refined already. To refine twice, use `.base.bootstrap(iterations=2)`.")
     for name in unknown:
         check_choice("option", name, ("reps", "seed", "iterations", "progress"))
-    bootstrap.check_sizes(reps, iterations)
     check_count("seed", seed, 0)
-    fitted, run = base.fitted, Run(int(reps), int(seed), int(iterations))
+    fitted = base.fitted
     bootstrap.check_possible(fitted.problem, fitted.recipe)
-    errors = bootstrap.bootstrap_errors(fitted, _default_requests(fitted.problem), "all", run, wants_progress(progress))
+    requests = _default_requests(fitted.problem)
+    bootstrap.check_sizes(reps, iterations, n_estimates=len(base.index) + len(requests))
+    run = Run(int(reps), int(seed), int(iterations))
+    errors = bootstrap.bootstrap_errors(fitted, requests, "all", run, wants_progress(progress))
     refined = Refined.from_errors(base, run, _checked(errors))
     if np.count_nonzero(errors.first_failure) > _WORRYING_SHARE * reps:
         warnings.warn(f"{refined.failure_note} The rest may understate the bias.", TwowayWarning, stacklevel=4)

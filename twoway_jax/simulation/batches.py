@@ -1,17 +1,20 @@
 """Run a study's estimators on one stack of simulated panels, through the steps that `tw.fit` takes."""
 
 from dataclasses import dataclass, replace
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from scipy.special import ndtri
 
-from twoway_jax.core.averaging import Request
+from twoway_jax.core.averaging import Averaging, Request
 from twoway_jax.core.panel import Panel
+from twoway_jax.core.quantities import Row, RowFunction
 from twoway_jax.errors import TwowayError
+from twoway_jax.estimators.delta_method import EffectNoise, effect_noise
 from twoway_jax.estimators.fitting import make_recipe
-from twoway_jax.estimators.method import Failure, Recipe, Solved, Task
+from twoway_jax.estimators.method import Averaged, Failure, Recipe, Solved, Task
 from twoway_jax.estimators.options import Options
 from twoway_jax.estimators.set_up import read_sample, set_up
 from twoway_jax.estimators.steps import key_from
@@ -19,16 +22,14 @@ from twoway_jax.inference import bootstrap
 from twoway_jax.inference.bootstrap import Errors, Refinement, Resampler
 from twoway_jax.inference.covariance import settle_vcov
 from twoway_jax.inference.effects import partial_effects
+from twoway_jax.inference.sandwich import Sandwich
 from twoway_jax.inference.stacks import fit_anew, repeat, repeat_requests, stack_size
 from twoway_jax.problem.problem import Problem
 from twoway_jax.simulation.contenders import Contender, about
-from twoway_jax.simulation.designs import Design, Tables
+from twoway_jax.simulation.designs import LEVEL_CATEGORY, Design, Tables
 from twoway_jax.simulation.records import LEVEL, Records
 
 _TRIAL_PANELS = 20
-# A sandwich's terms: the axes of the (T, N) table that a group spans, and a sign.
-_SANDWICHES = {"id": ((-2,), 1.0), "time": ((-1,), 1.0)}
-Sandwich = list[tuple[tuple[int, ...], float]]
 
 
 def _template(design: Design, options: Options, seed: int) -> Problem:
@@ -48,30 +49,49 @@ def _template(design: Design, options: Options, seed: int) -> Problem:
     raise TwowayError(f"None of the design's first {_TRIAL_PANELS} panels can be fitted. In the last: {reason}")
 
 
-def _sandwich_terms(options: Options, problem: Problem, recipe: Recipe) -> Sandwich:
-    """Empty for the model's own covariance."""
-    kind, clusters = settle_vcov(options.vcov, recipe, problem.sample)
-    if not set(clusters) <= set(_SANDWICHES):
+def _sandwich(options: Options, problem: Problem, recipe: Recipe) -> Sandwich | None:
+    """None for the model's own covariance."""
+    kind, clusters = settle_vcov(options.vcov, recipe, problem)
+    if not {column for name in clusters for column in problem.sample.columns_of(name)} <= {"id", "time"}:
         raise TwowayError(f"A study clusters by id, by time or by both, not by {' and '.join(clusters)}.")
-    if kind == "hetero":
-        return [((), 1.0)]
-    return [_SANDWICHES[name] for name in clusters] + [((), -1.0)] * (len(clusters) == 2)
+    return None if kind == "model" else Sandwich(problem, clusters)
 
 
 class _Entry(NamedTuple):
     contender: Contender
     recipe: Recipe
-    sandwich: Sandwich
+    sandwich: Sandwich | None  # of the template
     resampler: Resampler | None
 
 
-def _sandwich(entry: _Entry, panel: Panel, influence: jax.Array) -> np.ndarray:
-    rows = np.asarray(influence)
-    kept, total = np.asarray(panel.kept), np.zeros(len(rows))
-    for axes, sign in entry.sandwich:
-        n_groups = kept.any(axes, keepdims=True).sum((1, 2))
-        total += sign * n_groups / (n_groups - 1) * (rows.sum(axes, keepdims=True) ** 2).sum((1, 2))
-    return total
+def _sandwich_variances(template: Sandwich, solved: Solved, averages: list[Averaged]) -> np.ndarray:
+    """(panels, quantities), each panel's from the sandwich that a fit of it has."""
+    problem, status = template.problem, np.asarray(solved.panel.status)
+    tables: list[tuple[jax.Array, EffectNoise | None]]
+    tables = [(solved.recipe.method.influence(solved, place), None) for place in range(len(problem.names))]
+    tables += [(parts.influence(), effect_noise(solved, parts, template.hiding)) for parts in averages]
+    tables, variances = jax.device_get(tables), np.full((len(status), len(tables)), np.nan)
+    for place in np.flatnonzero(solved.estimate.failure == Failure.NONE):
+        own = replace(template, problem=replace(problem, panel=replace(problem.panel, status=status[place])))
+        variances[place] = [own.variance(*pair) for pair in jax.tree.map(itemgetter(place), tables)]
+    return variances
+
+
+def _mean_outcome(row: Row) -> jax.Array:
+    return row.mean(row.eta, LEVEL_CATEGORY)
+
+
+def _level(problem: Problem) -> Request:
+    function = RowFunction(_mean_outcome, tuple(problem.term_names), tuple(problem.names))
+    return Request(("mean",), Averaging(problem.model, function), problem.centre)
+
+
+class Quantities(NamedTuple):
+    """Which averages a study follows, and whether their truth is the population's."""
+
+    ape: bool
+    level: bool
+    population: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +100,7 @@ class Runner:
 
     design: Design
     seed: int
-    population: bool
+    quantities: Quantities
     size: int
     problem: Problem
     panel: Panel  # stacked, like the requests
@@ -89,23 +109,22 @@ class Runner:
 
     @classmethod
     def of(
-        cls, design: Design, contenders: dict[str, Contender], seed: int, count: int, ape: bool, population: bool
+        cls, design: Design, contenders: dict[str, Contender], seed: int, count: int, quantities: Quantities
     ) -> "Runner":
         problem = _template(design, next(iter(contenders.values())).options, seed)
-        size, requests, entries = stack_size(problem.panel, count), list(partial_effects(problem)) if ape else [], []
+        size, entries = stack_size(problem.panel, count), []
+        requests = [*(partial_effects(problem) if quantities.ape else []), *([_level(problem)] * quantities.level)]
         for label, contender in contenders.items():
             try:
                 recipe, resampler = make_recipe(contender.options, problem), None
                 if contender.bootstrap:
                     bootstrap.check_possible(problem, recipe)
                     resampler = Resampler.of(problem, recipe, requests, contender.bias_rows, size)
-                entries.append(
-                    _Entry(contender, recipe, _sandwich_terms(contender.options, problem, recipe), resampler)
-                )
+                entries.append(_Entry(contender, recipe, _sandwich(contender.options, problem, recipe), resampler))
             except TwowayError as error:
                 raise about(label, error) from None
         panel, requests = repeat(problem.panel, size), repeat_requests(requests, size)
-        return cls(design, seed, population, size, problem, panel, requests, entries)
+        return cls(design, seed, quantities, size, problem, panel, requests, entries)
 
     def _stacked(self, drawn: list[Tables]) -> tuple[Panel, np.ndarray]:
         """The panels, and the common parameters to start from."""
@@ -143,10 +162,10 @@ class Runner:
         return Records(np.stack([self._truth(tables) for tables in drawn]), *(np.stack(one, 1) for one in by_estimator))
 
     def _truth(self, tables: Tables) -> np.ndarray:
-        if not self.requests:
-            return self.design.coef.to_numpy()
-        effects = self.design.ape if self.population else self.design.mean_effects(tables).ravel()
-        return np.append(self.design.coef, effects)
+        design, (ape, level, population) = self.design, self.quantities
+        effects = (design.ape if population else design.mean_effects(tables).ravel()) if ape else []
+        levels = [design.level if population else design.mean_level(tables)] if level else []
+        return np.concatenate([design.coef, effects, levels])
 
     def _outcome(self, entry: _Entry, solved: Solved, errors: Errors | None) -> tuple[np.ndarray, ...]:
         """One estimator's part of the `Records`."""
@@ -155,7 +174,7 @@ class Runner:
         averages = [averager(request, entry.contender.bias_rows) for request in self.requests]
         values = np.column_stack([found.params.common, *(parts.value for parts in averages)])
         added = np.zeros(values.shape)
-        if self.population and averages:
+        if self.quantities.population and averages:
             added[:, n_common:] = np.column_stack([parts.population_variance for parts in averages])
         failure, lost = np.array(found.failure), np.zeros(self.size, int)
         if errors is not None:
@@ -170,14 +189,12 @@ class Runner:
                 values[place] -= refinement.bias
                 se[place], bounds[place] = refinement.se, refinement.interval(values[place], LEVEL)
         else:
-            if entry.sandwich:
-                tables = [method.influence(solved, place) for place in range(n_common)]
-                tables += [parts.influence() for parts in averages]
-                variances = [_sandwich(entry, solved.panel, table) for table in tables]
+            if entry.sandwich is not None:
+                variances = _sandwich_variances(entry.sandwich, solved, averages)
             else:
-                variances = [(np.asarray(found.fitted.arrow.common_root) ** 2).sum(-1)]
-                variances += [np.asarray(parts.variance) for parts in averages]
-            se = np.sqrt(np.column_stack(variances) + added)
+                of_common = (np.asarray(found.fitted.arrow.common_root) ** 2).sum(-1)
+                variances = np.column_stack([of_common, *(parts.variance for parts in averages)])
+            se = np.sqrt(variances + added)
             bounds = values[:, None] + ndtri(0.5 + LEVEL / 2) * np.stack([-se, se], 1)
         failure[(failure == Failure.NONE) & ~np.isfinite(values + se).all(1)] = Failure.CURVATURE
         for part in (values, se, bounds):

@@ -17,7 +17,7 @@ from twoway_jax.simulation.sections import Section, check_keys, file_name, insid
 from twoway_jax.simulation.studies import Plan
 
 Location = str | os.PathLike[str]
-_STUDY_KEYS = ("name", "family", "estimators", "replications", "seed", "ape", "population")
+_STUDY_KEYS = ("name", "family", "estimators", "replications", "seed", "ape", "level", "population")
 
 
 def plans_of(config: Section, replications: int | None = None) -> dict[str, Plan]:

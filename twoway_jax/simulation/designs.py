@@ -1,6 +1,6 @@
 """Simulated panels with known coefficients and partial effects. The defaults are those of Yan et al. (2026)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property, lru_cache
 from numbers import Real
@@ -16,6 +16,7 @@ from twoway_jax.simulation.laws import LAWS, Law
 
 _OWN_DEFAULTS: dict[str, Any] = {"cutoffs": (-2.5, 0.5, 2.5), "n_categories": 3, "sigma": 1.0, "dispersion": 0.5}
 _POPULATION_UNITS, _POPULATION_PARTS = 60_000, 12
+LEVEL_CATEGORY = 1  # where the outcome is a category, the level that studies follow is this one's share
 _STEP = 1e-4  # of the central difference behind z's true partial effect
 
 
@@ -166,6 +167,14 @@ class Design:
                 effects.append((means(coef * _STEP) - means(-coef * _STEP)) / (2 * _STEP))
         return np.array(effects)
 
+    def mean_level(self, tables: Tables) -> float:
+        """The outcome's true mean, averaged over a panel's rows."""
+        return float(self.law.means(tables.eta, np.array(self.own))[LEVEL_CATEGORY * self.law.labelled].mean())
+
+    @property
+    def level(self) -> float:
+        return float(_population_mean(self, Design.mean_level))
+
     def label_effects(self, effects: np.ndarray) -> pd.Series:
         index = pd.Index(self.terms, name="term")
         if self.law.labelled:
@@ -174,7 +183,7 @@ class Design:
 
     @property
     def ape(self) -> pd.Series:
-        return self.label_effects(_population_effects(self))
+        return self.label_effects(_population_mean(self, Design.mean_effects))
 
 
 def _own_parameters(name: str | None, given: dict[str, Any]) -> dict[str, Any]:
@@ -194,12 +203,12 @@ def _own_parameters(name: str | None, given: dict[str, Any]) -> dict[str, Any]:
 
 
 @lru_cache(maxsize=64)
-def _population_effects(design: Design) -> np.ndarray:
+def _population_mean(design: Design, of_panel: Callable[[Design, Tables], Any]) -> np.ndarray:
     """The mean over many units, each with time effects of its own and its α at a quantile, which cuts the noise."""
     rng = np.random.default_rng(0)
     quantiles = np.tile(ndtri((np.arange(_POPULATION_UNITS) + 0.5) / _POPULATION_UNITS), (design.dim, 1))
     parts = np.split(rng.permuted(quantiles, axis=1), _POPULATION_PARTS, axis=1)
-    return np.mean([design.mean_effects(design._unfold(rng, part, part.shape[1])) for part in parts], axis=0)
+    return np.mean([of_panel(design, design._unfold(rng, part, part.shape[1])) for part in parts], axis=0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -47,6 +47,7 @@ class Study:
     design: Design
     estimators: tuple[str, ...]
     records: Records
+    has_level: bool = False
 
     @property
     def replications(self) -> int:
@@ -56,13 +57,13 @@ class Study:
     def _quantities(self) -> list[tuple[str, str]]:
         """A category's partial effect is named like its coefficient, "category~term"."""
         design, n_common = self.design, len(self.design.coef)
-        n_outcomes = (self.records.truth.shape[1] - n_common) // len(design.terms)
+        n_outcomes = (self.records.truth.shape[1] - n_common - self.has_level) // len(design.terms)
         prefixes = [f"{outcome + 1}~" if design.law.labelled else "" for outcome in range(n_outcomes)]
         effects = [("ape", prefix + term) for term in design.terms for prefix in prefixes]
-        return [("coef", term) for term in design.coef.index] + effects
+        return [("coef", term) for term in design.coef.index] + effects + [("level", "mean")] * self.has_level
 
     def table(self) -> pd.DataFrame:
-        """By quantity ("coef" or "ape"), term and estimator, over the replications that did not fail.
+        """By quantity ("coef", "ape" or "level"), term and estimator, over the replications that did not fail.
 
         Each measure is followed by its simulation error, as in "Bias" and "Bias ±".
         """

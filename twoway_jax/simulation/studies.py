@@ -5,14 +5,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
-import numpy as np
-from tqdm import tqdm
-
 from twoway_jax.errors import check_count, check_flag
 from twoway_jax.families import Family
 from twoway_jax.runtime.compiled import in_float64
-from twoway_jax.runtime.progress import wants_progress
-from twoway_jax.simulation.batches import Runner
+from twoway_jax.runtime.progress import bar, wants_progress
+from twoway_jax.simulation.batches import Quantities, Runner
 from twoway_jax.simulation.contenders import DEFAULT_ESTIMATORS, Contender, read_estimators
 from twoway_jax.simulation.designs import Design
 from twoway_jax.simulation.records import Checkpoint, Records
@@ -29,6 +26,7 @@ class Plan:
     seed: int
     ape: bool
     population: bool
+    level: bool = False
 
     @classmethod
     def of(
@@ -39,27 +37,36 @@ class Plan:
         seed: int = 0,
         ape: bool = True,
         population: bool = True,
+        level: bool = False,
         **parameters: Any,
     ) -> "Plan":
         check_count("replications", replications, 2)
         check_count("seed", seed, 0)
-        for name, value in (("ape", ape), ("population", population)):
+        for name, value in (("ape", ape), ("population", population), ("level", level)):
             check_flag(name, value)
         design = Design.of(family, **parameters)
         contenders = read_estimators(design, DEFAULT_ESTIMATORS if estimators is None else estimators)
-        return cls(design, contenders, int(replications), int(seed), bool(ape), bool(population))
+        return cls(design, contenders, int(replications), int(seed), bool(ape), bool(population), bool(level))
 
     @property
     def settings(self) -> dict[str, Any]:
         """All that a replication's results depend on."""
         estimators = [[label, contender.describe()] for label, contender in self.contenders.items()]
-        choices = {"seed": self.seed, "ape": self.ape, "population": self.population}
+        choices = {"seed": self.seed, "ape": self.ape, "population": self.population} | (
+            {"level": True} if self.level else {}
+        )
         return asdict(self.design) | {"estimators": estimators} | choices
 
     @in_float64
     def runner(self) -> Runner:
         """This refuses the estimators that do not suit the design."""
-        return Runner.of(self.design, self.contenders, self.seed, self.replications, self.ape, self.population)
+        return Runner.of(
+            self.design,
+            self.contenders,
+            self.seed,
+            self.replications,
+            Quantities(self.ape, self.level, self.population),
+        )
 
     @in_float64
     def run(self, progress: bool, checkpoint: str | os.PathLike | None = None, title: str = "Study") -> Study:
@@ -68,14 +75,13 @@ class Plan:
         done, total = sum(len(part.truth) for part in parts), self.replications
         if done < total:
             runner = self.runner()
-            with tqdm(desc=title, total=total, initial=done, unit=" panels", disable=not progress, leave=False) as bar:
+            with bar(title, "panels", total - done, progress) as shown:
                 for first in range(done, total, runner.size):
                     parts.append(runner.run(first))
                     if store is not None:
                         store.write(parts)
-                    bar.set_postfix(failed=sum(np.count_nonzero(part.failure) for part in parts), refresh=False)
-                    bar.update(min(runner.size, total - first))
-        return Study(self.design, tuple(self.contenders), Records.joined(parts, total))
+                    shown.update(min(runner.size, total - first))
+        return Study(self.design, tuple(self.contenders), Records.joined(parts, total), self.level)
 
 
 def study(
@@ -88,6 +94,7 @@ def study(
     replications: int = 500,
     seed: int = 0,
     ape: bool = True,
+    level: bool = False,
     population: bool = True,
     progress: bool | None = None,
     checkpoint: str | os.PathLike | None = None,
@@ -101,6 +108,7 @@ def study(
             bias_rows; and `bootstrap`, a number of replications to refine by, with its `iterations`.
             A posterior runs one short chain unless its sampler says otherwise.
         ape: study the average partial effects too.
+        level: study the mean outcome too, or the second category's share.
         population: judge them against the population's, with `ape(population=True)`'s errors. False judges them
             against each panel's own.
         progress: show a progress bar. By default, in a terminal or a notebook.
@@ -108,5 +116,5 @@ def study(
         parameters: of the design; see `simulate`.
     """
     sizes = {"n_units": n_units, "n_periods": n_periods, "dynamic": dynamic}
-    plan = Plan.of(family, estimators, replications, seed, ape, population, **sizes, **parameters)
+    plan = Plan.of(family, estimators, replications, seed, ape, population, level, **sizes, **parameters)
     return plan.run(wants_progress(progress), checkpoint)

@@ -1,0 +1,119 @@
+"""Notes on how far a first-order correction can be trusted in the panel at hand."""
+
+import numpy as np
+
+from twoway_jax.core.layout import PERIOD, UNIT
+from twoway_jax.estimators.method import Fitted
+from twoway_jax.panel.sample import Sample
+from twoway_jax.problem.problem import Problem
+
+REMAINING_BIAS = "The bias that remains"
+
+# What a correction leaves, as a share of what it removed: see "The bias that remains" in docs/inference.md.
+_STATIC_SHARE = 1.2  # over the number of periods
+_DYNAMIC_SHARE = 0.3  # over the bandwidth, for the terms built from earlier outcomes
+_REFINED_SHARE = 3.5  # over the number of periods and of iterations
+
+_LEAST_GROUP = 5  # rows
+_LEAST_LINKED_SHARE = 0.25
+
+
+def is_plain_panel(sample: Sample) -> bool:
+    """Whether no two rows share two groups, because the sides are units and periods with one row in each cell."""
+    return set(sample.sides) <= {UNIT, PERIOD} and not sample.repeats
+
+
+def _median_size(problem: Problem, side: str) -> float:
+    if side == UNIT:
+        return problem.median_length
+    sizes = problem.devices.total(problem.group_sizes(side))
+    return float(np.median(sizes[sizes > 0]))
+
+
+def _smallest_side(problem: Problem) -> tuple[float, str]:
+    return min((_median_size(problem, side), side) for side in problem.sample.sides)
+
+
+def _bias_note(fitted: Fitted, bias: np.ndarray, errors: np.ndarray, advice: str) -> list[str]:
+    in_errors = np.abs(bias) / errors
+    if not in_errors.max(initial=0.0) > 1:
+        return []
+    return [
+        f"{REMAINING_BIAS} in {fitted.problem.names[in_errors.argmax()]} is likely to exceed its standard error "
+        f"(roughly {in_errors.max():.1f} times, judging by the size of the correction), so intervals will miss too "
+        f"often, also for averages. {advice}"
+    ]
+
+
+def _has_better_method(fitted: Fitted) -> bool:
+    """Whether `auto` has an estimator for short panels to offer."""
+    problem = fitted.problem
+    is_plain = UNIT in problem.sample.sides and is_plain_panel(problem.sample)
+    return problem.model.outcome.finite and is_plain and fitted.options.method != "auto"
+
+
+def _advice(fitted: Fitted) -> str:
+    refine = f"refine {'a penalised fit' if fitted.recipe.method.samples else 'this fit'} with .bootstrap()"
+    return f'Fit with method="auto", or {refine}.' if _has_better_method(fitted) else f"To remove most of it, {refine}."
+
+
+def _correction_and_errors(fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
+    correction = np.asarray(fitted.estimate.params.common) - np.asarray(fitted.mle.params.common)
+    return correction, np.linalg.norm(np.asarray(fitted.estimate.fitted.arrow.common_root), axis=1)
+
+
+def remaining_bias_notes(fitted: Fitted, static: float = 1.0, dynamic: float = 1.0) -> list[str]:
+    """`static` and `dynamic` are how much the method leaves, in multiples of what SE and SE+AC do."""
+    problem, bandwidth = fitted.problem, fitted.recipe.target.bandwidth
+    if problem.model.family.quasi:  # its J has no scale to judge by
+        return []
+    shares = np.full(len(problem.names), static * _STATIC_SHARE / _smallest_side(problem)[0])
+    slopes = shares[: problem.model.dim * len(problem.terms)].reshape(problem.model.dim, -1)
+    if bandwidth:
+        slopes[:, problem.dynamic_columns] = dynamic * _DYNAMIC_SHARE / bandwidth
+    if (scale := problem.model.family.error_scale) is not None:  # a variance's bias is all of the first order
+        shares[problem.names.index(scale, len(problem.terms))] = 0.0
+    correction, errors = _correction_and_errors(fitted)
+    return _bias_note(fitted, shares * correction, errors, _advice(fitted))
+
+
+def refined_bias_notes(unrefined: Fitted, removed: np.ndarray, errors: np.ndarray, iterations: int) -> list[str]:
+    """After a bootstrap that took `removed` off."""
+    share = min(1.0, _REFINED_SHARE / (iterations * _smallest_side(unrefined.problem)[0]))
+    advice = f"Refine the first fit with iterations={iterations + 1}." if iterations < 3 else "The panel is too short."
+    return _bias_note(
+        unrefined, share * removed, errors, 'Fit with method="auto".' if _has_better_method(unrefined) else advice
+    )
+
+
+def _linked_share(problem: Problem, side: str, long_side: str) -> float:
+    """The share of its rows' information that the median group keeps once the longest side's effects are fitted."""
+    own, long = problem.codes(side)[problem.kept], problem.codes(long_side)[problem.kept]
+    _, cells, counts = np.unique(
+        own.astype(np.int64) * (long.max() + 1) + long, return_inverse=True, return_counts=True
+    )
+    linked, sizes = np.bincount(own, 1 - counts[cells] / np.bincount(long)[long]), np.bincount(own)
+    return float(np.median(linked[sizes > 0] / sizes[sizes > 0]))
+
+
+def group_notes(fitted: Fitted) -> list[str]:
+    """A correction takes each effect to rest on many rows of its own."""
+    problem, notes = fitted.problem, []
+    effects, (long_side, *others) = problem.sample.effects, problem.panel.layout.sides
+    (size, side), (correction, errors) = _smallest_side(problem), _correction_and_errors(fitted)
+    n_slopes = problem.model.dim * len(problem.terms)
+    # Where the slopes have no bias to correct, as in a static linear model, the groups' size does not matter.
+    if size < _LEAST_GROUP and (np.abs(correction) > 0.5 * errors)[:n_slopes].any():
+        notes.append(
+            f"The groups of {effects[side].name} are too small for the correction to remove all of the bias: the "
+            f"median one has {size:g} rows."
+        )
+    for side in [] if is_plain_panel(problem.sample) else others:
+        if (share := _linked_share(problem, side, long_side)) < _LEAST_LINKED_SHARE:
+            name, long_name = effects[side].name, effects[long_side].name
+            notes.append(
+                f"The groups of {name} are weakly linked: few of {long_name} move between them, so the median one has "
+                f"{share:.0%} of the information that the correction assumes, and bias may remain. Compare with "
+                f"effects for {long_name}^{name}, which need no links."
+            )
+    return notes
