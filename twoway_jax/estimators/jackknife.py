@@ -167,10 +167,21 @@ def _averager(solved: Solved) -> Averager:
     return corrected
 
 
+def _errors(fitted: Fitted) -> np.ndarray:
+    """Of the MLE. A quasi-likelihood's J has no scale, so there they come from a sandwich over the units."""
+    if not fitted.problem.model.family.quasi:
+        return np.linalg.norm(np.asarray(fitted.mle.arrow.common_root), axis=1)
+    problem, weights = fitted.problem, 1.0 if fitted.problem.sample.weights is None else fitted.problem.sample.weights
+    tables = (MLE.influence(fitted.solved, place) for place in range(len(problem.names)))
+    return np.array(
+        [np.linalg.norm(np.bincount(problem.sample.unit, weights * problem.placement.rows(one))) for one in tables]
+    )
+
+
 def _disagreement(fitted: Fitted) -> list[str]:
     """The halves must be alike. Trends, and variables that move in one half alone, make them differ by far."""
     problem, mle = fitted.problem, np.asarray(fitted.mle.params.common)
-    errors = np.linalg.norm(np.asarray(fitted.mle.arrow.common_root), axis=1)
+    errors = _errors(fitted)
     first, second = (np.array([half.params.common for half in fitted.estimate.own[start::2]]) for start in (0, 1))
     gaps = np.abs(first - second) / (2 * errors)  # each half has twice the variance
     moved = np.abs(np.asarray(fitted.estimate.params.common) - mle) > np.maximum(

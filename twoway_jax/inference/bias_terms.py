@@ -8,6 +8,7 @@ from twoway_jax.core.bias import Pilot
 from twoway_jax.core.density import Target
 from twoway_jax.core.layout import PERIOD, UNIT
 from twoway_jax.core.panel import Panel, Params
+from twoway_jax.estimators import quasi
 from twoway_jax.estimators.corrections import wanted_bandwidth
 from twoway_jax.estimators.method import Fitted
 from twoway_jax.runtime.compiled import compiled
@@ -21,6 +22,7 @@ def _upsilon(target: Target, panel: Panel, pilot: Params) -> tuple[Array, Array]
 def bias_terms(fitted: Fitted) -> pd.DataFrame:
     """Υ^β by parameter and Υ^π, at the MLE, for the rows used. A pair of rows counts at the later one."""
     problem, sample = fitted.problem, fitted.problem.sample
+    quasi.refuse(problem.model.family, "Υ", "No prior suits it")
     bandwidth = wanted_bandwidth(fitted.options, problem)
     tables = _upsilon(Target(problem.model, bandwidth=bandwidth), problem.panel, fitted.mle.params)
     by_index, by_extras = (problem.placement.rows(table)[:, problem.kept] for table in tables)

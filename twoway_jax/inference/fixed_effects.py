@@ -86,6 +86,8 @@ def fixed_effects(covariance: Covariance) -> pd.DataFrame:
         variances = _draws_variances(fitted, normalisation, values)
     elif not normalisation.unique or n_short > MOST_FACTORED:
         variances, source = np.full(len(values), np.nan), "none: the sets have too many levels for single errors"
+    elif fitted.problem.model.family.quasi:
+        variances, source = np.full(len(values), np.nan), "none: a quasi-likelihood gives no error for a single effect"
     else:
         variances = _model_variances(fitted, normalisation.matrix)
         if covariance.kind != "model":

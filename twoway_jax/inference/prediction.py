@@ -93,6 +93,12 @@ def _means(model: Model, _: Panel, eta: Array, extras: Array, columns: Columns, 
     return lax.map(lambda category: law.mean(model, eta, extras, columns, category)[0], categories)
 
 
+def _link(fitted: Fitted, rows: Rows, eta: np.ndarray) -> np.ndarray:
+    model = fitted.problem.model
+    extras = model.named(model.split(fitted.estimate.params.common)[1])
+    return eta + np.asarray(model.family.shift(extras | rows.columns))  # type: ignore[operator]
+
+
 def _response(fitted: Fitted, rows: Rows, eta: np.ndarray, is_open: np.ndarray) -> np.ndarray:
     """(1, m) means, or (categories, m) probabilities."""
     problem, size = fitted.problem, eta.shape[1]
@@ -131,7 +137,7 @@ def predict(fitted: Fitted, new: Any, type: str, offset: Any = None) -> pd.Serie
         complete[rows.missing.index] = False
         if (lost := complete & ~is_open.any(0)).any():
             _warn(unknown, lost)
-    values = eta + limits(is_open) if type == "link" else _response(fitted, rows, eta, is_open)
+    values = _link(fitted, rows, eta) + limits(is_open) if type == "link" else _response(fitted, rows, eta, is_open)
     values = np.where(complete & is_open.any(0), values, np.nan)
 
     table = pd.DataFrame(values.T, new.index if isinstance(new, pd.DataFrame) else None)

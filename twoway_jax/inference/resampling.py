@@ -98,7 +98,7 @@ def redraw(spec: Redrawing, panel: Panel, params: Params, lags: Lags, key: np.nd
 
     def dynamic_columns(y: Array, cells: Array | slice) -> Array:
         source = lags.source[:, cells]
-        earlier = y[source]
+        earlier = y[source] * model.trials({name: flat(values)[source] for name, values in panel.columns.items()})
         if lags.table is not None:
             earlier = jnp.take_along_axis(lags.table, earlier.astype(jnp.int32), axis=1)
         elif spec.transforms:
