@@ -12,6 +12,7 @@ from twoway_jax.formula.keys import Key
 from twoway_jax.reading.text.cells import MISSING_MARKS, plain_spaces
 
 SLOTS_PER_ROW = 4  # a lookup table beats hashing, and at this size memory still goes by the rows
+_TRIAL_STRIDE = 37
 
 
 class Groups(NamedTuple):
@@ -24,8 +25,12 @@ class Groups(NamedTuple):
 
     def lie_within(self, other: "Groups") -> bool:
         """Whether each of these groups is part of one of the others."""
-        seen = (self.codes >= 0) & (other.codes >= 0)
-        return constant_within(other.codes[seen], self.codes[seen])
+        for step in (_TRIAL_STRIDE, 1):  # most pairs of sets fail on a few rows
+            own, others = self.codes[::step], other.codes[::step]
+            seen = (own >= 0) & (others >= 0)
+            if not constant_within(others[seen], own[seen]):
+                return False
+        return True
 
 
 @dataclass(frozen=True)

@@ -76,7 +76,10 @@ class PanelIndex:
 
     def periods_at(self, times: np.ndarray) -> np.ndarray:
         """The period at each time, or -1; and a last -1, which a missing period's position selects."""
-        return np.append(pd.Index(self.times).get_indexer(times), -1).astype(np.int32)
+        assert self.times is not None
+        places = np.searchsorted(self.times, times)
+        is_period = np.searchsorted(self.times, times, side="right") > places
+        return np.append(np.where(is_period, places, -1), -1).astype(np.int32)
 
     def earlier(self, periods: int, rows: np.ndarray | None = None) -> np.ndarray:
         """For each row, or each of `rows`, the same unit's row so many periods before (after, if negative), or -1."""

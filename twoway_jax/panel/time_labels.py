@@ -96,6 +96,8 @@ def _words(labels: pd.Index) -> pd.Index:
 
 
 def _numbers(labels: pd.Index) -> np.ndarray:
+    if isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "iuf":
+        return labels.to_numpy(dtype=float)
     return pd.to_numeric(labels.to_series(), errors="coerce").to_numpy(dtype=float, na_value=np.nan)
 
 
