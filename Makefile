@@ -1,10 +1,11 @@
 PYTHON ?= python3
+NEWEST_PYTHON ?= python3.13
 VENV ?= .venv
 PEERS ?= .venv-peers
 PSID ?= ../shared/data/psid.csv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint notebooks replicate bench
+.PHONY: demo test test-slow test-versions test-lowest test-newest lint docs notebooks replicate bench
 
 demo: $(VENV)/.demo
 	$(BIN)/twoway-jax demo --real
@@ -14,6 +15,23 @@ test: $(VENV)/.test
 
 test-slow: $(VENV)/.test
 	$(BIN)/pytest -q -m slow
+
+test-versions: test-lowest test-newest
+
+# uv can resolve to the lower bounds in pyproject.toml, which pip cannot. The test tools come at any version that fits.
+test-lowest: $(VENV)/.versions
+	$(BIN)/uv pip compile -q --resolution lowest-direct --no-deps --extra files pyproject.toml -o .venv-lowest.txt
+	$(BIN)/uv venv -q --clear --python $(BIN)/python .venv-lowest
+	$(BIN)/uv pip install -q --python .venv-lowest -c .venv-lowest.txt -e ".[test]"
+	.venv-lowest/bin/pytest -q -n auto --dist loadfile $(TESTS)
+
+test-newest: $(VENV)/.versions
+	$(BIN)/uv venv -q --clear --python $(NEWEST_PYTHON) .venv-newest
+	$(BIN)/uv pip install -q --python .venv-newest --upgrade -e ".[test]"
+	.venv-newest/bin/pytest -q -n auto --dist loadfile $(TESTS)
+
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -142,9 +142,9 @@ def test_foreign_newer_and_absent_files(path):
     path.write_text("id,year\n1,2\n")
     with pytest.raises(tw.TwowayError, match="not a saved fit"):
         tw.load(path)
-    for name, message in (("other.json", "not a saved fit"), ("twoway_jax.json", "format 2, from a newer")):
+    for name, message in (("other.json", "not a saved fit"), ("twoway_jax.json", "format 3, from a newer")):
         with zipfile.ZipFile(path, "w") as file:
-            file.writestr(name, json.dumps({"format": 2}))
+            file.writestr(name, json.dumps({"format": 3}))
         with pytest.raises(tw.TwowayError, match=message):
             tw.load(path)
 

@@ -29,6 +29,7 @@ from twoway_jax.estimators.method import (
 )
 from twoway_jax.estimators.mle import MLE
 from twoway_jax.estimators.options import Options
+from twoway_jax.estimators.reliability import group_notes
 from twoway_jax.estimators.steps import conclude_refitted
 from twoway_jax.estimators.stored import pack_params, unpack_params
 from twoway_jax.problem.halving import Axis, halving_axes
@@ -204,7 +205,7 @@ def _disagreement(fitted: Fitted) -> list[str]:
 
 
 def _notes(fitted: Fitted) -> list[str]:
-    problem, plan, notes = fitted.problem, fitted.recipe.settings, _disagreement(fitted)
+    problem, plan, notes = fitted.problem, fitted.recipe.settings, _disagreement(fitted) + group_notes(fitted)
     if PERIOD in plan.splitting.sides and plan.splitting.by_unit_length:
         notes.append("Without a time column, the jackknife halves each unit's rows in the order of the data.")
     elif PERIOD in plan.splitting.sides and problem.median_length < 0.75 * len(problem.sample.period_labels):
