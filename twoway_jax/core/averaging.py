@@ -52,7 +52,7 @@ class Adjusting(NamedTuple):
 class Adjustment(NamedTuple):
     """What the bias of any average needs, at one estimate."""
 
-    inverses: dict[str, Array]  # Ĥ_g⁻¹
+    variances: dict[str, Array]  # of the effects: Ĥ_g⁻¹, or a quasi-likelihood's sandwich
     drift: Array | None  # (d, S, C): the analytical estimator's terms are ∂Δ_row/∂π times this
 
 
@@ -70,11 +70,11 @@ class Average(NamedTuple):
 def adjustment(spec: Adjusting, panel: Panel, params: Params) -> Adjustment:
     pilot = Pilot.at(spec.model, panel, params, spec.bandwidth)
     if not spec.analytical:
-        return Adjustment(pilot.inverses, None)
+        return Adjustment(pilot.variances, None)
     held = jnp.zeros(len(params.common), bool)
     arrow = arrows.factor(panel, expected_information(spec.model, panel, params), held)
     step = arrows.solve(arrow, panel.layout, pilot.score_bias())
-    return Adjustment(pilot.inverses, pilot.past - panel.spread(step.effects))
+    return Adjustment(pilot.variances, pilot.past - panel.spread(step.effects))
 
 
 def index_at_limit(model: Model, panel: Panel) -> Array:
@@ -102,9 +102,10 @@ def _values(spec: Averaging, panel: Panel, params: Params, data: Any) -> Array:
     return kept + _limit_values(spec, panel, params.common, data)
 
 
-def _shares(panel: Panel, member: Array | None) -> Array:
+def _shares(model: Model, panel: Panel, member: Array | None) -> Array:
     """Each row's share (S, C) in the mean."""
-    weights = panel.weigh(jnp.ones(panel.y.shape), panel.averaged if member is None else panel.averaged & member)
+    sizes = jnp.ones(panel.y.shape) * model.trials(panel.columns)
+    weights = panel.weigh(sizes, panel.averaged if member is None else panel.averaged & member)
     return weights / weights.sum()
 
 
@@ -121,13 +122,13 @@ def _population_variance(panel: Panel, shares: Array, deviations: Array) -> Arra
 @compiled
 def plain_average(spec: Averaging, panel: Panel, params: Params, data: Any, member: Array | None) -> Array:
     """Δ(θ) alone, over the averaged rows that are a `member`."""
-    return jnp.sum(_shares(panel, member) * _values(spec, panel, params, data))
+    return jnp.sum(_shares(spec.model, panel, member) * _values(spec, panel, params, data))
 
 
 @compiled
 def weighted_deviations(spec: Averaging, panel: Panel, params: Params, data: Any, member: Array | None) -> Array:
     """Each row's part (S, C) in the mean of the rows' deviations from Δ(θ)."""
-    shares, values = _shares(panel, member), _values(spec, panel, params, data)
+    shares, values = _shares(spec.model, panel, member), _values(spec, panel, params, data)
     return shares * (values - jnp.sum(shares * values))
 
 
@@ -142,7 +143,7 @@ def average(
     adjusted: Adjustment | None,
 ) -> Average:
     """Δ(θ) with everything that its correction and its standard error need."""
-    shares, eta = _shares(panel, member), panel.index(spec.model, params)
+    shares, eta = _shares(spec.model, panel, member), panel.index(spec.model, params)
     kept_values, pull_back = jax.vjp(lambda index, at: _kept_values(spec, panel, index, at, data), eta, params.common)
     limit_values, pull_back_limit = jax.vjp(lambda at: _limit_values(spec, panel, at, data), params.common)
     by_index, direct = pull_back(shares)
@@ -154,7 +155,7 @@ def average(
     spread_bias = drift_bias = jnp.zeros(())
     if adjusted is not None:
         concavity = differentiate(lambda index: _kept_values(spec, panel, index, params.common, data), eta).curvature
-        by_row = blocks.trace_of_product(panel.spread(adjusted.inverses), concavity)
+        by_row = blocks.trace_of_product(panel.spread(adjusted.variances), concavity)
         spread_bias = -0.5 * jnp.sum(jnp.where(panel.kept, shares * by_row, 0.0))
         drift_bias = drift_bias if adjusted.drift is None else jnp.sum(by_index * adjusted.drift)
     values = kept_values + limit_values

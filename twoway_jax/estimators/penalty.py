@@ -8,7 +8,8 @@ from twoway_jax.core.averaging import Adjusting
 from twoway_jax.core.density import Target
 from twoway_jax.core.layout import UNIT
 from twoway_jax.core.panel import Params
-from twoway_jax.estimators import delta_method
+from twoway_jax.estimators import delta_method, quasi
+from twoway_jax.estimators.analytical import ANALYTICAL
 from twoway_jax.estimators.corrections import correction_notes, penalised_target
 from twoway_jax.estimators.method import Averager, Estimate, Failure, Fitted, Method, Recipe, Solved, Task
 from twoway_jax.estimators.mle import MLE
@@ -29,7 +30,7 @@ def _has_rare_events(problem: Problem, side: str) -> bool:
     """
     model, kept, total = problem.model, problem.kept, problem.devices.total
     y, codes, n_groups = problem.sample.y[kept], problem.codes(side)[kept], len(problem.labels(side))
-    trials = np.ones(len(y))
+    trials = np.broadcast_to(model.trials(problem.sample.columns), kept.shape)[kept]
 
     def by_group(values: np.ndarray) -> np.ndarray:
         sums = np.bincount(codes, trials * values, n_groups)
@@ -64,6 +65,8 @@ def _refits(problem: Problem, target: Target) -> bool:
 
 
 def _plan(method: Method, options: Options, problem: Problem) -> Recipe:
+    if quasi.takes_one_step(options):
+        return ANALYTICAL.plan(ANALYTICAL, options, problem)
     target = penalised_target(options, problem)
     return Recipe(method, target, by_unit=target.autoregression is not None, refits=_refits(problem, target))
 

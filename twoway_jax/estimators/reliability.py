@@ -49,7 +49,7 @@ def _has_better_method(fitted: Fitted) -> bool:
     """Whether `auto` has an estimator for short panels to offer."""
     problem = fitted.problem
     is_plain = UNIT in problem.sample.sides and is_plain_panel(problem.sample)
-    return problem.model.outcome.finite and is_plain and fitted.options.method != "auto"
+    return problem.model.outcome.finite and is_plain and fitted.reason is None
 
 
 def _advice(fitted: Fitted) -> str:
@@ -103,7 +103,8 @@ def group_notes(fitted: Fitted) -> list[str]:
     (size, side), (correction, errors) = _smallest_side(problem), _correction_and_errors(fitted)
     n_slopes = problem.model.dim * len(problem.terms)
     # Where the slopes have no bias to correct, as in a static linear model, the groups' size does not matter.
-    if size < _LEAST_GROUP and (np.abs(correction) > 0.5 * errors)[:n_slopes].any():
+    matters = not problem.model.family.quasi and (np.abs(correction) > 0.5 * errors)[:n_slopes].any()
+    if size < _LEAST_GROUP and matters:
         notes.append(
             f"The groups of {effects[side].name} are too small for the correction to remove all of the bias: the "
             f"median one has {size:g} rows."

@@ -13,6 +13,7 @@ import numpy as np
 from twoway_jax.core.averaging import Request, plain_average
 from twoway_jax.core.panel import Panel, Params
 from twoway_jax.errors import TwowayError, check_count
+from twoway_jax.estimators import quasi
 from twoway_jax.estimators.method import Failure, Fitted, Recipe, Solved, Task
 from twoway_jax.estimators.steps import key_from
 from twoway_jax.inference.resampling import Lags, Redrawing, redraw, redrawing_of
@@ -56,6 +57,7 @@ def _obstacle(problem: Problem, recipe: Recipe) -> str | None:
 
 def check_possible(problem: Problem, recipe: Recipe) -> None:
     problem.devices.one_host_only("The bootstrap")
+    quasi.refuse(problem.model.family, "The parametric bootstrap", "Use the fit's sandwich errors")
     if reason := _obstacle(problem, recipe):
         raise TwowayError(f"This fit cannot be bootstrapped: {reason}.")
 

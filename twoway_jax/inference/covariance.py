@@ -9,14 +9,13 @@ import numpy as np
 import pandas as pd
 
 from twoway_jax.core.averaging import Request
-from twoway_jax.core.layout import UNIT
 from twoway_jax.core.quantities import PartialEffect
 from twoway_jax.errors import TwowayError, suggestion
-from twoway_jax.estimators import delta_method
+from twoway_jax.estimators import delta_method, quasi
 from twoway_jax.estimators.method import Averaged, Fitted, Method, Recipe
-from twoway_jax.estimators.options import Vcov
+from twoway_jax.estimators.options import Options, Vcov
 from twoway_jax.inference.averages import Settings, average_draws, check_settings, count_rows, population_variance
-from twoway_jax.inference.notes import FEW_CLUSTERS, cautions
+from twoway_jax.inference.notes import cautions
 from twoway_jax.inference.sandwich import Sandwich, is_unit
 from twoway_jax.inference.tidy import tidy
 from twoway_jax.panel.sample import Sample
@@ -74,25 +73,15 @@ def parse_vcov(vcov: Vcov, method: Method, sample: Sample) -> tuple[str, tuple[s
     return _NAMES[vcov], ()
 
 
-def settle_vcov(vcov: Vcov, recipe: Recipe, problem: Problem) -> tuple[str, tuple[str, ...]]:
-    """As `parse_vcov`, with what the estimator and the family make of it."""
-    sample, family = problem.sample, problem.model.family
-    kind, clusters = parse_vcov(vcov, recipe.method, sample)
+def settle_vcov(options: Options, recipe: Recipe, problem: Problem) -> tuple[str, tuple[str, ...]]:
+    """As `parse_vcov`, with what the family and the estimator make of it."""
+    kind, clusters = parse_vcov(quasi.sandwich_for(options.vcov, options, problem), recipe.method, problem.sample)
     if recipe.by_unit and kind == "hetero":
         raise TwowayError(
             "Under this estimator a unit's scores are dependent, so vcov='hetero' would be too small. "
             "The default, a sandwich over units, is already robust to heteroskedasticity."
         )
-    if family.quasi and vcov == "iid":
-        raise TwowayError(
-            f"The family {family.name!r} gives a mean and no variance, so vcov='iid' has no meaning. Leave `vcov` "
-            'out for a sandwich, or write "hetero" or {"CRV1": ...}.'
-        )
-    if kind != "model" or not (recipe.by_unit or family.quasi):
-        return kind, clusters
-    # In a short panel the sandwich over rows is too small, and that over units is right.
-    has_many_units = UNIT in sample.sides and problem.units_by_length.sum() >= FEW_CLUSTERS
-    return ("cluster", (sample.unit_name,)) if recipe.by_unit or has_many_units else ("hetero", ())
+    return ("cluster", (problem.sample.unit_name,)) if recipe.by_unit and kind == "model" else (kind, clusters)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +95,7 @@ class Covariance:
     @classmethod
     def of(cls, fitted: Fitted, vcov: Vcov) -> "Covariance":
         sample = fitted.problem.sample
-        kind, clusters = settle_vcov(vcov, fitted.recipe, fitted.problem)
+        kind, clusters = settle_vcov(replace(fitted.options, vcov=vcov), fitted.recipe, fitted.problem)
         if not all(is_unit(sample, name) for name in clusters):
             fitted.problem.devices.one_host_only("Clustering by anything but the unit")
         return cls(fitted, kind, clusters)
@@ -155,7 +144,10 @@ class Covariance:
         return Covariance.of(replace(self.fitted, options=replace(self.fitted.options, vcov=vcov)), vcov)
 
     def notes(self) -> list[str]:
-        return [*self.fitted.problem.sample.notes, *cautions(self.fitted, self.sandwich)]
+        vcov, sample = self.fitted.options.vcov, self.fitted.problem.sample
+        asked = [column for name in self.clusters for column in sample.columns_of(name) if isinstance(vcov, Mapping)]
+        respelled = [f"The clusters are those of the column {name!r}." for name in asked if name not in str(vcov)]
+        return [*sample.notes, *respelled, *cautions(self.fitted, self.sandwich)]
 
     def table(self, level: float) -> pd.DataFrame:
         return tidy(np.array(self.fitted.estimate.params.common), np.sqrt(np.diagonal(self.matrix)), self.index, level)

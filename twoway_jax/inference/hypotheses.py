@@ -8,6 +8,7 @@ import pandas as pd
 import scipy
 
 from twoway_jax.errors import TwowayError
+from twoway_jax.estimators import quasi
 from twoway_jax.inference.covariance import Covariance
 from twoway_jax.inference.null_chain import Null, restrict, score_steps
 from twoway_jax.inference.restrictions import parse_restrictions
@@ -64,6 +65,7 @@ def _variance_of_step(covariance: Covariance, null: Null) -> tuple[np.ndarray, s
 def score_test(covariance: Covariance, restrictions: str | Iterable[str]) -> pd.Series:
     """The LM test of the integrated likelihood, from a chain with the tested parameters held at their null values."""
     fitted = covariance.fitted
+    quasi.refuse(fitted.options.family, "A score test", "Use wald_test")
     if covariance.kind not in ("model", "hetero", "cluster", "posterior"):
         raise TwowayError("A score test fits the restricted model, which is not refined: use `.base`, or `wald_test`.")
     matrix, values = parse_restrictions(restrictions, fitted.problem.names)

@@ -11,7 +11,7 @@ from twoway_jax.inference.sandwich import Sandwich
 from twoway_jax.problem.problem import Problem
 from twoway_jax.runtime.compiled import compiled, in_float64
 
-FEW_CLUSTERS = 30
+_FEW_CLUSTERS = 30
 _FEW_EFFECTIVE_CLUSTERS = 15
 _MOST_DISPERSION = 1.2  # which is a tenth of a standard error
 _CHANCE = 3  # standard deviations
@@ -59,7 +59,7 @@ def _dispersion_notes(fitted: Fitted) -> list[str]:
 def _cluster_notes(sandwich: Sandwich) -> list[str]:
     notes = []
     for name, count, effective in zip(sandwich.clusters, sandwich.counts, sandwich.effective_counts, strict=True):
-        if count < FEW_CLUSTERS:
+        if count < _FEW_CLUSTERS:
             fact = f"There are only {count} clusters of {name}"
         elif effective < _FEW_EFFECTIVE_CLUSTERS:
             fact = f"The {count:,} clusters of {name} are so unequal that they count as about {effective:.0f}"

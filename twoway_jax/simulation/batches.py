@@ -51,7 +51,7 @@ def _template(design: Design, options: Options, seed: int) -> Problem:
 
 def _sandwich(options: Options, problem: Problem, recipe: Recipe) -> Sandwich | None:
     """None for the model's own covariance."""
-    kind, clusters = settle_vcov(options.vcov, recipe, problem)
+    kind, clusters = settle_vcov(options, recipe, problem)
     if not {column for name in clusters for column in problem.sample.columns_of(name)} <= {"id", "time"}:
         raise TwowayError(f"A study clusters by id, by time or by both, not by {' and '.join(clusters)}.")
     return None if kind == "model" else Sandwich(problem, clusters)
