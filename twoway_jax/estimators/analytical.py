@@ -4,11 +4,13 @@ from dataclasses import replace
 
 from twoway_jax.core.averaging import Adjusting
 from twoway_jax.core.density import Target
-from twoway_jax.estimators import delta_method, network
+from twoway_jax.estimators import delta_method
 from twoway_jax.estimators.corrections import check_expected, checked_bandwidth, correction_notes, wanted_bandwidth
 from twoway_jax.estimators.method import Averager, Estimate, Fitted, Method, Recipe, Record, Solved, Task
 from twoway_jax.estimators.mle import MLE
 from twoway_jax.estimators.options import Options
+from twoway_jax.estimators.quasi import network
+from twoway_jax.estimators.reliability import group_notes, remaining_bias_notes
 from twoway_jax.estimators.steps import bias_step, conclude_refitted
 from twoway_jax.problem.nodes import pair_side
 from twoway_jax.problem.problem import Problem
@@ -32,7 +34,10 @@ def _restore(record: Record, recipe: Recipe, problem: Problem, options: Options)
 
 
 def _notes(fitted: Fitted) -> list[str]:
-    return correction_notes(fitted.problem, fitted.recipe.target)
+    notes = correction_notes(fitted.problem, fitted.recipe.target)
+    if fitted.estimate.own is not None and fitted.estimate.own.sides:
+        return [*notes, network.note(fitted)]
+    return notes + remaining_bias_notes(fitted, static=0.4, dynamic=0.8) + group_notes(fitted)
 
 
 def _estimate(recipe: Recipe, task: Task) -> Estimate:
@@ -63,6 +68,5 @@ _IN_NETWORK = replace(
     influence=network.influence,
     store=lambda fitted: MLE.store(fitted) | {"network": network.pack(fitted)},
     rehearse=MLE.rehearse,
-    notes=lambda fitted: _notes(fitted) + network.notes(fitted),
     stacks=False,
 )

@@ -88,6 +88,8 @@ def checked_bandwidth(problem: Problem, bandwidth: int) -> int:
         raise TwowayError(f"A bandwidth needs the order of the periods. {sample.calendar_problem}")
     if bandwidth > (span := int(sample.calendar[-1] - sample.calendar[0])):
         raise TwowayError(f"The bandwidth is {bandwidth}, but no two periods are more than {span} steps apart.")
+    if not sample.legacy and (unpaired := sample.pairing_problem(bandwidth)):
+        raise TwowayError(unpaired)
     return bandwidth
 
 

@@ -75,7 +75,7 @@ class Options:
         if kind.has_trials and self.trials is None:
             raise TwowayError(
                 f"The family {name!r} needs `trials`: the column with each row's number of trials, or one number for "
-                "all. For a share with no such number, choose the family 'fractional'."
+                "all. For a 0/1 outcome choose 'logit' or 'probit', and for a share 'fractional'."
             )
         if self.trials is not None and not kind.has_trials:
             raise TwowayError(f"`trials` has no meaning for the family {name!r}: leave it out, or choose 'binomial'.")

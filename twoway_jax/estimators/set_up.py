@@ -15,7 +15,7 @@ from twoway_jax.estimators.options import Options
 from twoway_jax.families import Family
 from twoway_jax.families.alternatives import columns_of, pairing_notes, with_alternatives
 from twoway_jax.families.outcomes import TRIALS
-from twoway_jax.formula.expressions import Variable
+from twoway_jax.formula.trees import Variable
 from twoway_jax.panel.outcomes import as_shares, listed_order
 from twoway_jax.panel.prepare import prepare
 from twoway_jax.panel.sample import Sample
@@ -29,7 +29,6 @@ _MOST_COPIED_ROWS = 20_000_000
 def read_sample(options: Options, data: Any) -> Sample:
     family = options.family
     varying = [] if options.alternatives is None else columns_of(options.alternatives)
-    counted = [options.trials] if isinstance(options.trials, str) else []
     sample = prepare(
         options.formula,
         data,
@@ -37,7 +36,8 @@ def read_sample(options: Options, data: Any) -> Sample:
         effects=options.effects,
         offset=options.offset,
         weights=options.weights,
-        columns=tuple(dict.fromkeys([*family.columns, *varying, *counted])),
+        trials=options.trials if isinstance(options.trials, str) else None,
+        columns=tuple(dict.fromkeys([*family.columns, *varying])),
         time_step=options.time_step,
         base=options.base,
         functions=options.functions,
@@ -47,11 +47,9 @@ def read_sample(options: Options, data: Any) -> Sample:
         legacy=options.legacy,
     )
     if options.trials is not None:
-        trials = np.full(len(sample.y), sample.columns.get(str(options.trials), options.trials), float)
+        trials = np.full(len(sample.y), sample.columns.get(TRIALS, options.trials), float)
         shares = as_shares(sample.outcome_name, sample.y, trials, sample.rows)
-        sample = replace(
-            sample, y=shares, columns={n: v for n, v in sample.columns.items() if n not in counted} | {TRIALS: trials}
-        )
+        sample = replace(sample, y=shares, columns=sample.columns | {TRIALS: trials})
     return replace(sample, notes=(*sample.notes, *pairing_notes(_family(options, sample), sample.categories or ())))
 
 

@@ -11,6 +11,7 @@ from twoway_jax.formula import limits
 from twoway_jax.formula.variables import Values, as_factor, levels_of, plain, read_labels, read_numbers, read_values
 
 KINDS = tuple(OUTCOMES)
+_FEW_CATEGORIES = 12
 
 _NEEDS = {
     "binary": "A binary outcome holds 0 and 1, true and false, or yes and no",
@@ -133,7 +134,14 @@ def _recoding(name: str, levels: list[object]) -> str:
         return f"Write {event} on the left of the ~, or the same with {levels[0]!r} if that is the event."
     if isinstance(levels[-1], str):
         return f"Say which is the event, as in {event}, or choose the family 'mlogit' or 'ologit'."
-    return f"Recode it, as in I({_spelled(name)} > {levels[0]!r}), or choose another family."
+    numbers = np.array(levels, float)
+    whole = np.all(numbers == np.floor(numbers))
+    if whole and len(levels) <= _FEW_CATEGORIES:
+        family = "'ologit', 'mlogit' or 'poisson'"
+    else:
+        family = "'gaussian'" if numbers[0] < 0 else "'poisson'" if whole else "'ppml' or 'gaussian'"
+    threshold = levels[0] if whole and numbers[0] > 0 else 0
+    return f"Recode it, as in I({_spelled(name)} > {threshold}), or choose another family, such as {family}."
 
 
 def _holds_labels(name: str, values: pd.Categorical, kind: str) -> TwowayError:
@@ -158,6 +166,12 @@ def _advice(name: str, y: np.ndarray, kind: str) -> str:
     return "For amounts, choose the family 'ppml', which takes any number from 0 up."
 
 
+def _shown(value: float) -> str:
+    """Short, unless that would hide why the value is wrong."""
+    short = f"{value:.6g}"
+    return str(plain(value)) if float(short).is_integer() else short
+
+
 def _check_support(name: str, y: np.ndarray, kind: str, rows: np.ndarray) -> None:
     outcome = OUTCOMES[kind]
     lowest, highest = (0, None) if outcome.has_trials else (0, 1) if outcome.finite else outcome.ends
@@ -168,7 +182,7 @@ def _check_support(name: str, y: np.ndarray, kind: str, rows: np.ndarray) -> Non
         wrong |= y != np.floor(y)
     if wrong.any():
         raise TwowayError(
-            f"{_NEEDS[kind]}, but {name!r} holds {listing(map(plain, np.unique(y[wrong])[:1000]))} "
+            f"{_NEEDS[kind]}, but {name!r} holds {listing(map(_shown, np.unique(y[wrong])[:1000]))} "
             f"(first in row {rows[wrong.argmax()] + 1}). {_advice(name, y, kind)}"
         )
 

@@ -1,6 +1,6 @@
 """Simulated networks: every ordered pair of nodes in every period, with three sets of effects."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from numbers import Real
@@ -18,14 +18,14 @@ _FLOWS = "ppml"
 _NETWORK_LAWS = {"logit": LAWS["logit"], "probit": LAWS["probit"], _FLOWS: LAWS["poisson"]}  # flows take the mean alone
 _SHARED = ("n_units", "n_periods", "dynamic", "lag_coef", "z_coef", "unit_sd", "period_sd", "z_persistence", "z_sd")
 _OF_FLOWS = {"variance_power": (-np.inf, np.inf), "error_persistence": (-1, 1)}
-_POPULATION_ROWS = 2_000_000
+_POPULATION_ROWS, _POPULATION_SEED = 5_000_000, 2**63
 
 
 @dataclass(frozen=True)
 class NetworkDesign(Design):
     """`n_units` counts the nodes. `simulate_network` describes the rest."""
 
-    variance_power: float = 2.0
+    variance_power: float = 1.0
     error_persistence: float = 0.3
 
     @classmethod
@@ -101,14 +101,17 @@ class NetworkDesign(Design):
 
     @property
     def ape(self) -> pd.Series:
-        return self.label_effects(_population_effects(self))
+        return self.label_effects(_population_mean(self, Design.mean_effects))
+
+    @property
+    def level(self) -> float:
+        return float(_population_mean(self, Design.mean_level))
 
 
 @lru_cache(maxsize=64)
-def _population_effects(design: NetworkDesign) -> np.ndarray:
+def _population_mean(design: NetworkDesign, of_network: Callable[[Design, Tables], Any]) -> np.ndarray:
     count = 1 + _POPULATION_ROWS // (design.n_units**2 * design.n_periods)
-    # A stream of its own, which no study's seed reaches by accident.
-    return np.mean([design.mean_effects(design.draw(2**63, number)) for number in range(count)], axis=0)
+    return np.mean([of_network(design, design.draw(_POPULATION_SEED, number)) for number in range(count)], axis=0)
 
 
 def simulate_network(
@@ -130,7 +133,7 @@ def simulate_network(
         lag_coef (0.5), z_coef (1): the true coefficients.
         unit_sd (0.25), period_sd (0.25): of the pairs' normal effects, and of the nodes' in each period.
         z_persistence (0.5), z_sd (√0.5): z is the row's effects, plus these multiples of its lag and of a normal shock.
-        variance_power (2): a flow is lognormal, and its variance is this power of its mean.
+        variance_power (1): a flow is lognormal, and its variance is this power of its mean.
         error_persistence (0.3): the correlation of a pair's shocks to the flow from one period to the next.
     """
     check_count("seed", seed, 0)

@@ -98,16 +98,11 @@ def influence(solved: Solved, position: int) -> Array:
     return np.asarray(delta_method.influence(solved, position)) + np.asarray(lost)  # type: ignore[return-value]
 
 
-def notes(fitted: Fitted) -> list[str]:
-    problem, pairs = fitted.problem, fitted.recipe.settings
-    if not (nodes := fitted.estimate.own.sides):
-        return [
-            "The sets of effects form no network, so each effect is corrected by itself. That suits effects with "
-            "many rows each, or sets that are well linked."
-        ]
-    naming = "" if fitted.options.unit else " Name other pairs with unit=."
-    return [
-        f"The coefficients and their errors are corrected for the noise in the effects of "
-        f"{' and '.join(_name(problem, side) for side in nodes)} (Weidner and Zylkin 2021), with any dependence within "
-        f"{_name(problem, pairs)}.{naming}"
-    ]
+def note(fitted: Fitted) -> str:
+    problem = fitted.problem
+    sides = " and ".join(_name(problem, side) for side in fitted.estimate.own.sides)
+    return (
+        f"The coefficients and their errors are corrected for the noise in the effects of {sides} (Weidner and Zylkin "
+        f"2021), under any dependence within {_name(problem, fitted.recipe.settings)}."
+        + ("" if fitted.options.unit else " If those are not the pairs, name the pairs with unit=.")
+    )
