@@ -89,24 +89,6 @@ def test_absorbed_and_spanned_terms_are_dropped_and_named():
     pd.testing.assert_frame_equal(fit.ape(), fitted().ape(), rtol=1e-5)
 
 
-@pytest.mark.parametrize(
-    ("family", "separator"),
-    [
-        ("logit", lambda d: d["y"] + 0.1 * d["x"].clip(-2, 2)),
-        ("logit", lambda d: (d["y"] == 1) & (d.index % 40 == 3)),
-        ("logit", lambda d: 1e6 * (((d["y"] == 1) & (d.index % 9 == 3)) + d["id"] % 5 + d["year"] % 3)),
-        ("probit", lambda d: (d["y"] == 0) & (d.index % 40 == 3)),
-        ("poisson", lambda d: (d["y"] == 0) & (d.index % 5 == 3)),
-        ("ologit", lambda d: (d["y"] == 2) & (d.index % 5 == 3)),
-        ("mlogit", lambda d: (d["y"] != 2) & (d.index % 9 == 3)),
-    ],
-)
-def test_a_separating_regressor_is_named(family, separator):
-    data = simulated(family).assign(culprit=separator)
-    with pytest.raises(tw.ConvergenceError, match=r"regressor '(\d~)?culprit' separates"):
-        tw.fit("y ~ x + culprit | id + year", data, family)
-
-
 def test_disconnected_parts_give_what_each_would_alone():
     data = simulated("poisson")
     two = pd.concat([data, data.assign(id=data["id"] + 100, year=data["year"] + 20)])

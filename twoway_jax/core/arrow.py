@@ -6,11 +6,13 @@ with M M' = J⁻¹, which serves Newton's steps, L-BFGS, the samplers and the st
 too large to factor, M is exact but for the corner's own coordinates, and `solve` iterates on those.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import block_diag, solve_triangular
 
 from twoway_jax.core import blocks, coupling
 from twoway_jax.core.corner import Factored, Scaled
@@ -122,8 +124,31 @@ def _invert_common(profiled: Array, diagonal: Array, movable: Array) -> tuple[Ar
     return scale[:, None] * root * movable, values[0]
 
 
+def _invert_through(mix: Array, inner: Arrow, movable: Array, added: Array | float) -> tuple[Array, Array]:
+    """As `_invert_common`, from the factor of the mixed columns. QR keeps the digits that a product would lose."""
+    size, scale = len(movable), jnp.abs(inner.common_diagonal) ** 0.5
+    slopes = [mix] * len(inner.curvature)
+    mix = block_diag(*slopes, jnp.eye(size - len(mix) * len(slopes))) / scale[:, None]
+    profiled = inner.profiled / scale / scale[:, None] + mix @ (added * jnp.ones((size, size))) @ mix.T
+    unmix = solve_triangular(mix, jnp.eye(size), lower=True)
+    turn, triangle = jnp.linalg.qr(jnp.vstack([unmix.T * movable, jnp.diag(1.0 - movable)]))
+    turned = turn.T @ block_diag(profiled, jnp.eye(size)) @ turn
+    root, smallest = _invert_common(turned, jnp.ones(size), movable)
+    return solve_triangular(triangle, root) * movable[:, None], smallest
+
+
 def factor(panel: Panel, parts: Information, movable: Array, added: Array | float = 0.0) -> Arrow:
     """Factor J, with `added` (p, p) on its common block. Common parameters that are not `movable` stay put."""
+    arrow = _factor(panel, parts, movable, added)
+    if panel.basis is None:
+        return arrow
+    mixed = jnp.tensordot(panel.basis.mix, panel.x, 1) - panel.spread(panel.basis.effects)
+    inner = _factor(replace(panel, x=mixed), parts, movable, 0.0)
+    common_root, smallest = _invert_through(panel.basis.mix, inner, movable, added)
+    return arrow._replace(common_root=common_root, smallest_eigenvalue=smallest)
+
+
+def _factor(panel: Panel, parts: Information, movable: Array, added: Array | float) -> Arrow:
     parts = parts._replace(curvature=stored(parts.curvature))
     layout, curvature = panel.layout, parts.curvature
     long_side = layout.sides[0]

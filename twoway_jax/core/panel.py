@@ -56,6 +56,13 @@ def choose(condition: Array, if_true: Any, if_false: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+class Basis(NamedTuple):
+    """Orthogonal columns that span what x does beside the effects: `mix` x, less each row's `effects`."""
+
+    mix: Array  # (K, K), lower triangular
+    effects: dict[str, Array]  # side -> (K, G)
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Panel:
@@ -73,6 +80,7 @@ class Panel:
     free: dict[str, Array]  # side -> (d, G): which effects are estimated
     seen: dict[str, Array]  # side -> (d + 1, G): which categories a group shows, for a vector index
     closure: Array | None  # (d, S, C): an offset that takes categories out of a row's choice set
+    basis: Basis | None = None  # only where the columns of x are so nearly collinear that J's own sums lose them
 
     @property
     def kept(self) -> Array:

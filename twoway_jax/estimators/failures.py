@@ -8,9 +8,17 @@ from twoway_jax.core.density import blamed_side
 from twoway_jax.core.layout import UNIT
 from twoway_jax.errors import ConvergenceError, TwowayError, listing
 from twoway_jax.estimators.method import Estimate, Failure, Recipe
+from twoway_jax.problem.patterns import SIMPLER_FAMILY, hazard_note, separation_note
 from twoway_jax.problem.problem import Problem
+from twoway_jax.solvers.floors import resting
 from twoway_jax.solvers.identification import is_sound, separating
 from twoway_jax.solvers.newton import Maximum
+from twoway_jax.solvers.separation import LONG_STEP
+
+_WEAKLY_LINKED = (
+    "The sets of effects are too weakly linked for conjugate gradients to solve for them. Keep the best connected part "
+    "of the data, or use a coarser set."
+)
 
 
 def check_rows(problem: Problem) -> None:
@@ -18,8 +26,8 @@ def check_rows(problem: Problem) -> None:
     sample, model = problem.sample, problem.model
     if not problem.n_kept:
         raise TwowayError(
-            f"No row carries information: each is alone in its unit or period, or {sample.outcome_name!r} never "
-            "varies there. Check the names after the | in the formula."
+            f"No row carries information: each is alone in a group of the effects, or {sample.outcome_name!r} never "
+            f"varies there. {hazard_note(problem) or 'Check the names after the | in the formula.'}"
         )
     if model.outcome.labelled:
         counts = problem.devices.total(np.bincount(sample.y[problem.kept].astype(int), minlength=model.support))
@@ -28,6 +36,25 @@ def check_rows(problem: Problem) -> None:
                 f"The category {listing(absent)} of {sample.outcome_name!r} occurs only in rows that carry no "
                 "information, so its parameters cannot be estimated. Merge it with another, or leave its rows out."
             )
+
+
+def check_rest(problem: Problem, found: Maximum, rest: Problem) -> None:
+    """Refuse a separation so complete that the `rest` of the rows cannot be fitted."""
+    try:
+        check_rows(rest)
+    except TwowayError as error:
+        effects = f"The effects together separate {problem.sample.outcome_name!r}: they predict it perfectly."
+        causes = (_separator(problem, found) or effects, hazard_note(problem) or (rest.n_kept and str(error)))
+        raise ConvergenceError(" ".join(filter(None, causes))) from None  # type: ignore[arg-type]
+
+
+def check_terms(problem: Problem) -> None:
+    if problem.sample.terms and not problem.names:
+        causes = hazard_note(problem) or separation_note(problem)
+        raise TwowayError(
+            "Nothing is left to estimate but the effects: add a regressor that varies within units, or write y ~ 1 "
+            f"for the effects alone. {causes or ''}".strip()
+        )
 
 
 def check_likelihood(problem: Problem, found: Maximum) -> None:
@@ -43,13 +70,15 @@ def check_likelihood(problem: Problem, found: Maximum) -> None:
             "is positive for some rows. The estimators and the corrections need concavity."
         )
     if int(found.n_steps) == 0 and not np.isfinite(found.first_profiled).all():
+        if problem.panel.layout.iterative and np.isfinite(found.first_diagonal).all():
+            raise ConvergenceError(_WEAKLY_LINKED)
         raise TwowayError(
             f"The derivatives of the log-likelihood of the family {name!r} are not finite at the start. "
             "With jnp.where, keep both branches finite for every row."
         )
 
 
-def _why_no_maximum(problem: Problem, found: Maximum) -> str:
+def _separator(problem: Problem, found: Maximum) -> str | None:
     model, names, common = problem.model, np.array(problem.names), np.asarray(found.params.common)
     n_slopes, outcome = len(names) - model.n_extras, problem.sample.outcome_name
     if (diverging := separating(model, found)).any():
@@ -60,7 +89,23 @@ def _why_no_maximum(problem: Problem, found: Maximum) -> str:
             f"The regressor {culprits} separates {outcome!r}, alone or with the effects: it predicts some rows "
             "perfectly, so its coefficient is infinite. Leave the term out, or the rows that it predicts."
         )
-    if found.converged:
+    return None
+
+
+def _loose_cutoffs(problem: Problem, found: Maximum) -> list[str]:
+    assert found.last_step is not None
+    model = problem.model
+    steps = np.asarray(found.last_step.common)[len(found.last_step.common) - model.n_extras :][: model.n_cutoffs]
+    return [model.extra_names[place] for place in np.flatnonzero(np.abs(steps) > LONG_STEP) if found.converged]
+
+
+def _why_no_maximum(problem: Problem, found: Maximum) -> str:
+    model, names, common = problem.model, np.array(problem.names), np.asarray(found.params.common)
+    if problem.panel.layout.iterative and not np.isfinite(found.arrow.profiled).all():
+        return _WEAKLY_LINKED
+    if separator := _separator(problem, found):
+        return separator
+    if found.converged and len(names):
         looseness = (np.asarray(found.arrow.common_root) ** 2).sum(1) * np.abs(found.arrow.common_diagonal)
         culprits = listing(map(repr, names[~(looseness < 0.1 * looseness.max())].tolist()))
         return f"The data do not identify {culprits}: the log-likelihood has no proper maximum in that direction."
@@ -74,8 +119,13 @@ def _why_no_maximum(problem: Problem, found: Maximum) -> str:
 
 
 def check_maximum(problem: Problem, found: Maximum) -> None:
+    if cutoffs := _loose_cutoffs(problem, found):
+        raise ConvergenceError(
+            f"The cutoff {listing(cutoffs)} is infinite: the effects and regressors tell some neighbouring categories "
+            f"of {problem.sample.outcome_name!r} from the others perfectly. Merge those categories."
+        )
     if not is_sound(problem.model, found):
-        raise ConvergenceError(_why_no_maximum(problem, found))
+        raise ConvergenceError(" ".join(filter(None, [_why_no_maximum(problem, found), hazard_note(problem)])))
 
 
 def _culprits(problem: Problem, scores: Any) -> str:
@@ -99,14 +149,22 @@ def check_estimate(problem: Problem, recipe: Recipe, found: Estimate) -> None:
                 + ", as happens with few units or a root near one. Try method='analytical' or 'jackknife'."
             )
         what = "A chain ran away from the mode" if failure == Failure.RUNAWAY else "The optimiser ran away from the MLE"
+        safe = "method='analytical'" if problem.model.family.quasi else "correction='SE+AC' or method='analytical'"
         raise ConvergenceError(
             f"{what}: the correction {correction} is unbounded or undefined for this panel."
-            f"{_culprits(problem, found.culprit)} Use correction='SE+AC' or method='analytical'."
+            f"{_culprits(problem, found.culprit)} Use {safe}."
         )
     if failure == Failure.HALF:
         raise ConvergenceError(
             "The jackknife fails on one half of the panel; method='analytical' needs no halves. "
             f"In that half: {_why_no_maximum(problem, found.culprit)}"
+        )
+    if failure == Failure.CURVATURE and (on_floor := resting(problem.model, found.params)).any():
+        if not recipe.method.corrects:
+            return  # the MLE that a correction starts from; its note says what it is worth
+        raise ConvergenceError(
+            f"Even corrected, {listing(np.array(problem.names)[on_floor])} stays at its lower bound, and the data call "
+            f"for less still. {SIMPLER_FAMILY}"
         )
     if failure != Failure.NONE:
         values = listing(

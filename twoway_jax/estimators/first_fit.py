@@ -1,29 +1,78 @@
-"""The MLE that every method starts from, without the terms that the data do not identify."""
+"""The MLE that every method starts from, without the terms that the data do not identify or the rows that separate."""
 
 import warnings
 
 import numpy as np
 
-from twoway_jax.errors import TwowayError, TwowayWarning, listing
+from twoway_jax.core.panel import Status
+from twoway_jax.errors import TwowayWarning, listing
 from twoway_jax.estimators import failures
 from twoway_jax.estimators.options import Options
 from twoway_jax.estimators.set_up import set_up
-from twoway_jax.problem.problem import ABSORBED, SPANNED, Problem
-from twoway_jax.solvers.identification import redundant_terms
+from twoway_jax.problem.patterns import hazard_note, order_of_keeping, separation_note
+from twoway_jax.problem.problem import ABSORBED, SEPARATES, SPANNED, Problem
+from twoway_jax.solvers.identification import LEAST_SHARE, own_shares
 from twoway_jax.solvers.newton import Maximum, maximise
+from twoway_jax.solvers.rank import examine, with_basis
+from twoway_jax.solvers.separation import separated_rows
+
+_DOUBTFUL_SHARE = 100 * LEAST_SHARE
 
 
-def fit_mle(options: Options, problem: Problem) -> tuple[Problem, Maximum]:
-    """The MLE. Newton's first factor shows any redundant terms for free; the fit is then repeated without them."""
-    found = maximise(problem.model, problem.panel, problem.start)
-    failures.check_likelihood(problem, found)
-    absorbed, spanned = redundant_terms(problem.model, found, len(problem.terms))
-    reasons = zip(problem.term_names, np.select([absorbed, spanned], [ABSORBED, SPANNED], "").tolist(), strict=True)
-    if dropped := {name: reason for name, reason in reasons if reason}:
-        described = listing((f"{name} ({reason})" for name, reason in dropped.items()), most=10)
-        warnings.warn(f"Dropped {described}.", TwowayWarning, stacklevel=4)
-        return fit_mle(options, set_up(options, problem.sample, {**problem.dropped_terms, **dropped}, problem.devices))
-    if not problem.names:
-        raise TwowayError("Nothing is left to estimate but the effects: add a regressor that varies within units.")
+def _is_plainly_absorbed(problem: Problem, place: int) -> bool:
+    values = problem.sample.x[problem.terms[place]]
+    return any(problem.is_constant_within(side, values, problem.kept) for side in problem.sample.sides)
+
+
+def _redundant_terms(problem: Problem, found: Maximum, separated: bool) -> dict[str, str] | None:
+    """Name -> reason. None if Newton's first factor leaves no doubt that there are none."""
+    order = order_of_keeping(problem, separated)
+    within, own = own_shares(problem.model, found, order)
+    absorbed, spanned, doubtful = within <= LEAST_SHARE, own <= LEAST_SHARE, np.flatnonzero(own < _DOUBTFUL_SHARE)
+    if problem.devices.n_hosts > 1:  # no host has all the rows, so J must decide
+        doubtful = np.flatnonzero(spanned)
+    elif not all(absorbed[place] and _is_plainly_absorbed(problem, place) for place in doubtful):
+        absorbed, spanned = examine(problem, order)
+    if not len(doubtful):
+        return None
+    reasons = np.select([separated & (absorbed | spanned), absorbed, spanned], [SEPARATES, ABSORBED, SPANNED], "")
+    return {name: reason for name, reason in zip(problem.term_names, reasons.tolist(), strict=True) if reason}
+
+
+def _set_up_again(options: Options, problem: Problem, dropped: dict[str, str], separated: np.ndarray | None) -> Problem:
+    """As loading does it."""
+    problem = set_up(options, problem.sample, {**problem.dropped_terms, **dropped}, problem.devices)
+    return problem if separated is None else problem.without(separated)
+
+
+def _search(options: Options, problem: Problem) -> tuple[Problem, Maximum]:
+    """Newton's run shows for free whether terms or rows may have to go; it is then repeated without them."""
+    separated = problem.status == Status.SEPARATED
+    separated = separated if problem.devices.total(separated.any()) else None
+    while True:
+        found = maximise(problem.model, problem.panel, problem.start)
+        failures.check_likelihood(problem, found)
+        dropped = None if problem.panel.basis else _redundant_terms(problem, found, separated is not None)
+        if dropped is not None:
+            problem = _set_up_again(options, problem, dropped, separated) if dropped else with_basis(problem)
+        elif (rows := separated_rows(problem, found)) is not None:
+            separated = rows if separated is None else rows | separated
+            rest = _set_up_again(options, problem, {}, separated)
+            failures.check_rest(problem, found, rest)
+            problem = rest
+        else:
+            return problem, found
+
+
+def fit_mle(options: Options, given: Problem) -> tuple[Problem, Maximum]:
+    problem, found = _search(options, given)
+    dropped = {name: reason for name, reason in problem.dropped_terms.items() if name not in given.dropped_terms}
+    redundant = [f"{name} ({reason})" for name, reason in dropped.items() if reason != SEPARATES]
+    if redundant:
+        warnings.warn(f"Dropped {listing(redundant, most=10)}.", TwowayWarning, stacklevel=4)
+    failures.check_terms(problem)
     failures.check_maximum(problem, found)
+    for note in (separation_note(problem) if SEPARATES in dropped.values() else None, hazard_note(problem)):
+        if note:
+            warnings.warn(note, TwowayWarning, stacklevel=4)
     return problem, found

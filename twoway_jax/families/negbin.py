@@ -1,7 +1,5 @@
 """Negative binomial, with the mean m = exp(eta) and the variance m + dispersion * m^2."""
 
-import math
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -10,8 +8,7 @@ from twoway_jax.families.counts import draw_poisson, exponential_mean, matching_
 from twoway_jax.families.family import Extra, Extras, Family
 from twoway_jax.families.special import NEAR_ZERO, factorial_rest, log1p_over_near_zero, stirling_error
 
-# Below this, rounding in the log gammas swamps the derivatives, and can pass for a maximum.
-_LEAST_DISPERSION = 1e-6
+_AS_GOOD_AS_POISSON = 1e-12
 
 
 def _scaled_log(ratio: Array, rate: Array, distance: Array) -> Array:
@@ -42,7 +39,7 @@ negbin = Family(
     loglik,
     "count",
     mean=exponential_mean,
-    extra={"dispersion": Extra(0.3, (_LEAST_DISPERSION, math.inf))},
+    extra={"dispersion": Extra(0.3, "positive", floor=_AS_GOOD_AS_POISSON)},
     sample=sample,
     quadrature=lambda eta, extra: matching_two_moments(jnp.exp(eta), 1 + extra["dispersion"] * jnp.exp(eta)),
 )

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -18,6 +17,7 @@ from twoway_jax.runtime.devices import Devices
 
 ABSORBED = "absorbed by the effects"
 SPANNED = "spanned by earlier terms and the effects"
+SEPARATES = "identified only by perfectly predicted rows"
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,9 +46,10 @@ class Problem:
 
     def without(self, separated: np.ndarray) -> "Problem":
         """With these rows (n,) at their limit too, and pruned again."""
-        table = self.devices.put(separated[self.placement.source])
-        status = jnp.where(self.panel.kept & table, Status.SEPARATED.value, self.panel.status)
-        panel, start = prune(self.model, replace(self.panel, status=status), self.start.common)
+        status = self.devices.own_part(self.panel.status)
+        status = np.where((status == Status.KEPT) & separated[self.placement.source], Status.SEPARATED, status)
+        panel = replace(self.panel, status=self.devices.put(status.astype(np.int8)))
+        panel, start = prune(self.model, panel, self.start.common)
         return replace(self, panel=panel, start=start)
 
     @property
@@ -104,10 +105,10 @@ class Problem:
         """What results call a side: "unit", "period", or a further set's name."""
         return side if side in (UNIT, PERIOD) else self.sample.effects[side].name
 
-    def is_constant_within(self, side: str, codes: np.ndarray) -> bool:
-        by_group = np.zeros(len(self.labels(side)), codes.dtype)
-        by_group[self.codes(side)] = codes
-        return np.array_equal(by_group[self.codes(side)], codes)
+    def is_constant_within(self, side: str, values: np.ndarray, rows: np.ndarray | slice = slice(None)) -> bool:
+        by_group, groups = np.zeros(len(self.labels(side)), values.dtype), self.codes(side)[rows]
+        by_group[groups] = values[rows]
+        return np.array_equal(by_group[groups], values[rows])
 
     def group_sizes(self, side: str) -> np.ndarray:
         """Each group's number of kept rows."""

@@ -12,6 +12,7 @@ from twoway_jax.core.arrow import Arrow, White
 from twoway_jax.core.density import Density, Target, blamed_side
 from twoway_jax.core.panel import Panel, Params, add, choose, dot
 from twoway_jax.runtime.compiled import compiled
+from twoway_jax.solvers import floors
 
 MAX_EVALUATIONS = 1000
 # On the largest entry of the whitened gradient: a distance in standard errors, whatever the data's units.
@@ -44,7 +45,7 @@ def penalise(target: Target, panel: Panel, mle: Params, arrow: Arrow) -> Mode:
     optimiser = optax.scale_by_lbfgs(memory_size=_MEMORY, scale_init_precond=False)
 
     def params_at(position: White) -> Params:
-        return add(mle, arrows.colour(arrow, panel.layout, position))
+        return floors.lifted(target.model, add(mle, arrows.colour(arrow, panel.layout, position)))
 
     def line_search(point: _Point, direction: White, spent: Array) -> tuple[_Point, Array, Array]:
         """Backtrack until the loss falls. Near the end, where rounding hides that, the slope decides."""
@@ -53,7 +54,8 @@ def penalise(target: Target, panel: Panel, mle: Params, arrow: Arrow) -> Mode:
         def shorten(state: tuple[_Point, Array, Array, Array]) -> tuple[_Point, Array, Array, Array]:
             _, length, _, count = state
             position = add(point.position, direction, length)
-            value, gradient, _ = density.with_gradient(params_at(position))
+            value, gradient, _ = density.with_gradient(params := params_at(position))
+            gradient = floors.without(floors.pressed(target.model, params, gradient), gradient)
             trial = _Point(position, -value, jax.tree.map(jnp.negative, arrows.whiten(arrow, panel.layout, gradient)))
             new_slope = dot(trial.gradient, direction)
             fell = trial.value <= point.value + 1e-4 * length * slope

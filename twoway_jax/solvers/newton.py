@@ -14,6 +14,7 @@ from twoway_jax.core.derivatives import information
 from twoway_jax.core.model import Model
 from twoway_jax.core.panel import Panel, Params, add, choose, dot
 from twoway_jax.runtime.compiled import compiled
+from twoway_jax.solvers import floors
 
 MAX_STEPS = 300
 # On g' J⁻¹ g, the squared distance to the maximum in standard errors, which no unit of measure affects.
@@ -34,6 +35,9 @@ class Maximum(NamedTuple):
     n_steps: Array
     first_profiled: Array  # `arrow.profiled` and
     first_diagonal: Array  # `arrow.common_diagonal` at the start, where only the design can make them singular
+    first_variance: Array  # of each common parameter there
+    first_rank: Array  # of the corner there
+    last_step: Params | None = None  # it stays long while some parameters run off
 
 
 class _Search(NamedTuple):
@@ -43,14 +47,18 @@ class _Search(NamedTuple):
     n_trials: Array
 
 
-def _direction(model: Model, panel: Panel, arrow: Arrow, gradient: Params) -> tuple[Params, Array]:
-    slope = arrows.whiten(arrow, panel.layout, gradient)
+_OF_THE_START = [name for name in Maximum._fields if name.startswith("first_")]
+
+
+def _direction(model: Model, panel: Panel, arrow: Arrow, params: Params, gradient: Params) -> tuple[Params, Array]:
+    pressed = floors.pressed(model, params, gradient)
+    slope = floors.holding(pressed, arrow, arrows.whiten(arrow, panel.layout, floors.without(pressed, gradient)))
     white = arrows.refine(arrow, panel.layout, slope, _STEP_PRECISION)
     decrement = dot(slope, white)
     if model.outcome.discrete:
         own_step = jnp.abs(blocks.apply(blocks.transpose(arrow.long_root), white.long)).max(0)
         white = white._replace(long=white.long / jnp.maximum(own_step / _LONGEST_OWN_STEP, 1.0))
-    return arrows.colour(arrow, panel.layout, white), decrement
+    return floors.without(pressed, arrows.colour(arrow, panel.layout, white)), decrement
 
 
 @compiled
@@ -64,23 +72,33 @@ def newton(model: Model, panel: Panel, start: Params, movable: Array, added: Arr
         rows, by_extras, parts = information(model, panel, panel.y, eta, extras)
         waiting = is_own_extra & movable & (n_steps < _STEPS_BEFORE_EXTRAS) & (max_steps > 0)
         arrow = arrows.factor(panel, parts, movable & ~waiting, added)
-        direction, decrement = _direction(model, panel, arrow, panel.gather(rows.score, by_extras))
+        direction, decrement = _direction(model, panel, arrow, params, panel.gather(rows.score, by_extras))
         loglik = jnp.where(model.admits(params.common), rows.value.sum(), -jnp.inf)
         own_curvature = blocks.diagonal(rows.curvature)
         concave = ~(own_curvature.min() < -1e-7 * own_curvature.max())
         converged = (decrement < _TOLERANCE) & ~waiting.any()
-        found = Maximum(params, loglik, arrow, converged, concave, n_steps, arrow.profiled, arrow.common_diagonal)
+        found = Maximum(
+            params,
+            loglik,
+            arrow,
+            converged,
+            concave,
+            n_steps,
+            first_profiled=arrow.profiled,
+            first_diagonal=arrow.common_diagonal,
+            first_variance=(arrow.common_root**2).sum(1),
+            first_rank=arrow.corner.free.sum(),
+        )
         return found, direction
 
     def advance(search: _Search) -> _Search:
         best, first = search.best, search.n_trials == 0
-        trial, direction = attempt(add(best.params, search.direction, search.length), best.n_steps + 1)
-        no_worse = trial.loglik >= best.loglik - 1e-12 * (1 + jnp.abs(best.loglik))
+        reached = floors.lifted(model, add(best.params, search.direction, search.length))
+        trial, direction = attempt(reached, best.n_steps + 1)
+        # With huge counts, rounding can hide the last gain.
+        no_worse = trial.loglik >= best.loglik - jnp.where(trial.converged, 1e-8, 1e-12) * (1 + jnp.abs(best.loglik))
         accepted = first | (no_worse & (jnp.isfinite(dot(direction, direction)) | ~trial.concave))
-        trial = trial._replace(
-            first_profiled=jnp.where(first, trial.first_profiled, best.first_profiled),
-            first_diagonal=jnp.where(first, trial.first_diagonal, best.first_diagonal),
-        )
+        trial = trial._replace(**{one: choose(first, getattr(trial, one), getattr(best, one)) for one in _OF_THE_START})
         # The factor is large, and a search ends on a rejected point only when it has failed: keep the latest.
         best = choose(accepted, trial._replace(arrow=None), best._replace(arrow=None))._replace(arrow=trial.arrow)  # type: ignore[arg-type]
         length = jnp.where(accepted, 1.0, 0.4 * search.length)
@@ -98,7 +116,8 @@ def newton(model: Model, panel: Panel, start: Params, movable: Array, added: Arr
     opening = _Search(blank._replace(params=start, n_steps=jnp.array(-1, int)), still, jnp.ones(()), jnp.array(0, int))
     best, direction, _, _ = lax.while_loop(unfinished, advance, opening)
     # The last step is known already, and it squares the remaining error.
-    return best._replace(params=choose(best.converged & (max_steps > 0), add(best.params, direction), best.params))
+    params = choose(best.converged & (max_steps > 0), floors.lifted(model, add(best.params, direction)), best.params)
+    return best._replace(params=params, last_step=direction)
 
 
 def _no_addition(params: Params) -> np.ndarray:

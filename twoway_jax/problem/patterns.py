@@ -1,0 +1,118 @@
+"""What in the data lies behind rows that are predicted perfectly, in words."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from twoway_jax.core.layout import UNIT
+from twoway_jax.core.panel import Status
+from twoway_jax.errors import counted, listing
+from twoway_jax.formula.expressions import Node
+from twoway_jax.formula.variables import levels_of
+from twoway_jax.problem.problem import SEPARATES, Problem
+
+SIMPLER_FAMILY = "Use the family without it: for counts that vary no more than a Poisson's, 'poisson' or 'ppml'."
+_UNITS_TO_TRY_FIRST = 1000
+_FEWEST_MOVERS = 8
+_ONE_WAY_SHARE = 0.95
+
+
+def _single_events(problem: Problem, rows: np.ndarray) -> tuple[int, int, int]:
+    """How many units' outcomes vary; change once, from the usual first value; and do so in their last row."""
+    sample = problem.sample
+    rows = rows[np.lexsort((sample.period[rows], sample.unit[rows]))]
+    unit, y = sample.unit[rows], sample.y[rows]
+    goes_on = np.append(unit[1:] == unit[:-1], False)
+    before = np.flatnonzero(goes_on[:-1] & (y[1:] != y[:-1]))
+    n_changes = np.bincount(unit[before])
+    once = before[n_changes[unit[before]] == 1]
+    if len(once):
+        values, counts = np.unique(y[once], return_counts=True)
+        once = once[y[once] == values[counts.argmax()]]
+    return int(np.count_nonzero(n_changes)), len(once), int(np.count_nonzero(~goes_on[once + 1]))
+
+
+def hazard_note(problem: Problem) -> str | None:
+    """For an event that each unit has at most once. Across hosts, each judges its own units."""
+    sample = problem.sample
+    if UNIT not in sample.sides or problem.model.ends == (None, None) or sample.repeats:
+        return None
+    n_movers, n_once, _ = _single_events(problem, np.flatnonzero(sample.unit < _UNITS_TO_TRY_FIRST))
+    if n_movers >= _FEWEST_MOVERS and n_once < 0.8 * n_movers:
+        return None
+    n_movers, n_once, n_last = _single_events(problem, np.arange(len(sample.y)))
+    if n_once < max(_FEWEST_MOVERS, _ONE_WAY_SHARE * n_movers):
+        return None
+    leaves = n_last >= _ONE_WAY_SHARE * n_once
+    after = "leaves the panel after its event" if leaves else "never returns after its event (an absorbing state)"
+    return (
+        f"This looks like hazard (duration) data: a unit {after}, as {n_once:,} of the {n_movers:,} whose "
+        f"{sample.outcome_name!r} varies do. With one event for each unit, unit effects and anything that trends "
+        "predict its timing perfectly, and no correction here removes the bias. Leave the unit effects out, as "
+        "effects='time' does, or use those of a coarser group" + ("." if leaves else ", on the rows up to the event.")
+    )
+
+
+def _levels(problem: Problem, factor: Node) -> pd.Categorical | None:
+    """None for a factor of a term that is neither coded by level nor 0/1."""
+    blueprint = problem.sample.design.blueprint
+    values = blueprint.evaluator.value(factor)
+    if isinstance(values, pd.Categorical):
+        return values
+    return (
+        pd.Categorical(values.astype(int)) if isinstance(values, np.ndarray) and np.isin(values, (0, 1)).all() else None
+    )
+
+
+def _lost_references(problem: Problem) -> Iterator[tuple[Node, int]]:
+    """The factors whose reference level has been separated, each with the position of its first level that is left."""
+    blueprint, separated = problem.sample.design.blueprint, problem.status == Status.SEPARATED
+    for factor, coding in blueprint.layout.codings.items():
+        codes = blueprint.layout.encode({factor: blueprint.evaluator.value(factor)})[factor]
+        left = problem.devices.total(np.bincount(codes[problem.kept], minlength=len(coding.levels)))
+        if not left[coding.reference] and problem.devices.total(np.any(codes[separated] == coding.reference)):
+            yield factor, int(np.argmax(left > 0))
+
+
+def order_of_keeping(problem: Problem, separated: bool) -> np.ndarray:
+    """Of collinear columns the last is dropped: so last comes a level that stands in for a separated reference."""
+    columns, last = problem.sample.design.blueprint.layout.columns, np.zeros(len(problem.terms), bool)
+    for factor, level in _lost_references(problem) if separated else ():
+        for place, column in enumerate(problem.terms):
+            own = [one.by_level for one in columns[column] if one.factor == factor and one.by_level is not None]
+            last[place] |= any(np.flatnonzero(values).tolist() == [level] for values in own)
+    return np.lexsort((np.argsort(problem.sample.design.precedence())[problem.terms], last))
+
+
+def _separated_cells(problem: Problem, name: str) -> Iterator[str]:
+    """The levels, or cells of an interaction, of a dropped term's factors that have separated rows and no others."""
+    factors = problem.sample.design.blueprint.layout.factors([problem.sample.terms.index(name)])
+    levels = {factor.text: own for factor in factors if (own := _levels(problem, factor)) is not None}
+    if not levels:
+        return
+    codes = np.stack([own.codes for own in levels.values()], 1)
+    left = set(map(tuple, np.unique(codes[problem.kept], axis=0).tolist()))
+    for cell in map(tuple, np.unique(codes[problem.status == Status.SEPARATED], axis=0).tolist()):
+        if cell not in left:
+            named = zip(levels.items(), cell, strict=True)
+            yield " and ".join(f"{text} = {levels_of(own)[code]!r}" for (text, own), code in named)
+
+
+def separation_note(problem: Problem) -> str | None:
+    n_rows = int(problem.devices.total(np.count_nonzero(problem.status == Status.SEPARATED)))
+    if not n_rows:
+        return None
+    terms = [name for name, reason in problem.dropped_terms.items() if reason == SEPARATES]
+    by_category = problem.model.outcome.vector_index
+    cause = "Regressors and effects together" if terms else "Effects that run off to infinity together"
+    what = "rule a category out in" if by_category else "perfectly predict"
+    note = f"{cause} {what} {counted(n_rows, 'row')}, which the fit leaves out (separation)."
+    if terms:
+        cells = list(dict.fromkeys(cell for name in terms for cell in _separated_cells(problem, name)))
+        note += f" No row is left with {listing(cells, 10)}." if cells else ""
+        note += f" So {listing(terms, 10)} {'has' if len(terms) == 1 else 'have'} no finite estimate."
+        codings = problem.sample.design.blueprint.layout.codings
+        for factor, level in _lost_references(problem):
+            note += f" The reference level of {factor.text} is now {codings[factor].levels[level]!r}."
+    return note + (" Averages leave them out too." if by_category else " Averages count them at their limit.")

@@ -1,0 +1,109 @@
+"""The design's rank where J leaves it in doubt, and a basis in which nearly collinear columns keep their digits.
+
+J holds squares, so it resolves a column's own part only to 1e-8 of the column. The residuals themselves do to 1e-15.
+"""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array, lax
+
+from twoway_jax.core import arrow as arrows
+from twoway_jax.core.derivatives import Information
+from twoway_jax.core.panel import Basis, Panel, Params, add
+from twoway_jax.formula.expressions import Variable, variables_in
+from twoway_jax.formula.variables import Values
+from twoway_jax.problem.problem import Problem
+from twoway_jax.runtime.compiled import compiled
+from twoway_jax.solvers.identification import LEAST_SHARE
+
+_ROUNDING = 1e-13  # of double precision, with room for what a formula computes and a text file keeps
+_FAINTEST = 1e-9  # of a column's spread: the index would lose a smaller part when its terms cancel
+_REFINEMENTS = 3
+
+
+def in_index_alone(curvature: Array) -> Information:
+    """The pieces of J for least squares with these weights."""
+    return Information(curvature, jnp.zeros((0, *curvature.shape[1:])), jnp.zeros((0, 0)))
+
+
+@compiled
+def _within(_: None, panel: Panel) -> tuple[Array, dict[str, Array]]:
+    """Each column's residual (K, S, C) on the kept rows, and the effects (K, G) that fit the rest of it."""
+    layout, kept = panel.layout, panel.kept.astype(float)[None]
+    bare = replace(panel, x=panel.x[:0], free={side: layout.sum(side, kept) > 0 for side in layout.sides}, basis=None)
+    arrow = arrows.factor(bare, in_index_alone(kept[None]), jnp.zeros(0, bool))
+
+    def of_column(column: Array) -> tuple[Array, dict[str, Array]]:
+        def refine(_: Array, fit: Params) -> Params:
+            residual = kept * (column - panel.spread(fit.effects))
+            return add(fit, arrows.solve(arrow, layout, bare.gather(residual, jnp.zeros(0))))
+
+        zero = Params(jnp.zeros(0), {side: jnp.zeros(free.shape) for side, free in bare.free.items()})
+        effects = lax.fori_loop(0, _REFINEMENTS, refine, zero).effects
+        return (kept * (column - panel.spread(effects)))[0], {side: own[0] for side, own in effects.items()}
+
+    return lax.map(of_column, panel.x)
+
+
+def _triangle(problem: Problem) -> tuple[np.ndarray, dict[str, Array]]:
+    """R (K, K), with R'R the covariance of the columns' residuals."""
+    residuals, effects = _within(None, problem.panel)
+    rows = problem.placement.rows(residuals)[: len(problem.terms), problem.kept]
+    triangle = np.linalg.qr(rows.T, mode="r") / np.sqrt(problem.n_kept)
+    return np.pad(triangle, ((0, len(rows) - len(triangle)), (0, 0))), effects
+
+
+def _coarseness(values: Values) -> float:
+    """How far rounding in the data may have moved a variable off an identity, relative to its size."""
+    if isinstance(values, pd.Categorical):
+        return 1.0
+    values = np.asarray(values, float)[:: 1 + len(values) // 2000]
+    values = np.abs(values[np.isfinite(values) & (values != 0)])
+    if not len(values):
+        return 1.0
+    whole, leading = not np.any(values % 1), 10.0 ** np.floor(np.log10(values))
+    with np.errstate(over="ignore"):
+        single = 1e-5 * np.array_equal(values.astype(np.float32), values)
+    for step in (leading / 10.0**decimals for decimals in range(12)):
+        if np.allclose(np.round(values / step) * step, values, rtol=1e-15, atol=0):
+            # Fractions are often differences of larger numbers, whose rounding they inherit.
+            return max(single, float((2 if whole else 100) * np.linalg.norm(step) / np.linalg.norm(values)))
+    return single
+
+
+def examine(problem: Problem, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Masks (K,) of the columns that the effects absorb, and that earlier ones in `order` span, up to rounding."""
+    triangle, blueprint = _triangle(problem)[0], problem.sample.design.blueprint
+    x = problem.sample.x[problem.terms][:, problem.kept]
+    size, spread = np.sqrt((x**2).mean(1)), x.std(1)
+    absorbed, spanned = np.zeros((2, len(x)), bool)
+    kept: list[int] = []
+    used: set[Variable] = set()
+    for place in order:
+        # Powers and products of variables that are in already are exact, however coarse those are.
+        new = set(variables_in(*blueprint.layout.factors([problem.terms[place]]))) - used
+        coarseness = max((_coarseness(blueprint.evaluator.column(variable)) for variable in new), default=0.0)
+        noise = np.clip(coarseness * size[place], _FAINTEST * spread[place], LEAST_SHARE**0.5 * spread[place])
+        noise += _ROUNDING * (size[place] + abs(problem.centre[place]))
+        small = np.linalg.qr(triangle[:, [*kept, place]], mode="r")
+        own, weights = abs(small[-1, -1]), np.abs(np.linalg.solve(small[:-1, :-1], small[:-1, -1]))
+        if np.linalg.norm(triangle[:, place]) <= noise:
+            absorbed[place] = True
+        elif own <= noise + _ROUNDING * weights @ size[kept]:
+            spanned[place] = True
+        else:
+            kept.append(place)
+            used |= new
+    return absorbed, spanned
+
+
+def with_basis(problem: Problem) -> Problem:
+    """The same problem, whose factors go through orthogonal columns. Its design must have full rank."""
+    triangle, effects = _triangle(problem)
+    mix = np.tril(np.linalg.inv(triangle).T)
+    basis = Basis(mix, {side: mix @ np.asarray(own) for side, own in effects.items()})  # type: ignore[arg-type]
+    return replace(problem, panel=replace(problem.panel, basis=jax.device_put(basis)))
