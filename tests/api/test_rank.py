@@ -45,3 +45,20 @@ def test_an_identity_is_found_through_the_datas_rounding(stored):
     data = data.assign(**{name: stored(data[name]) for name in ("people", "each", "total")})
     with pytest.warns(tw.TwowayWarning, match=r"log\(each\) .spanned"):
         tw.fit("y ~ log(total) + log(people) + log(each) | id + year", data, method="mle")
+
+
+@pytest.mark.parametrize(
+    "term", ["treated:post", "I(treated * post)", "treated:I(year > 2004)", "I(age**2)", "age:treated", "cohort:post"]
+)
+def test_a_variable_that_the_effects_absorb_has_no_partial_effect(term):
+    data = simulated().assign(treated=lambda d: d["id"] % 2, post=lambda d: (d["year"] > 2004) * 1)
+    data = data.assign(age=data["year"] - 1960 - data["id"] % 17, cohort=data["id"] % 5)
+    assert tw.fit(f"y ~ x + {term} | id + year", data, method="mle").ape().index.tolist() == ["x"]
+
+
+def test_a_variable_that_varies_keeps_its_partial_effect_without_a_term_of_its_own():
+    data = simulated().assign(treated=lambda d: d["id"] % 2, z=lambda d: np.cos(d.index))
+    fit = tw.fit("y ~ x + z:treated | id + year", data, method="mle")
+    p = fit.predict()
+    assert fit.ape().index.tolist() == ["x", "z"]
+    assert fit.ape()["Estimate"]["z"] == pytest.approx((fit.coef().iloc[1] * data["treated"] * p * (1 - p)).mean())

@@ -129,7 +129,7 @@ def test_sparse_networks_lose_the_rows_that_a_linear_program_finds(family, top):
     n_separated = 0
     for seed in range(4):
         data = network(family, seed=seed)
-        data["y"] *= np.random.default_rng(seed).random(len(data)) < (0.6 if top else 0.25)
+        data["y"] *= np.random.default_rng(seed).random(len(data)) < (0.35 if top else 0.15)
         fit = tw.fit(f"y ~ x + z | {THREE}", data, family, "mle")
         assert rows_used(fit, data).equals(left_by_a_linear_program(data, ["x", "z"], THREE, top))
         n_separated += (fit.dropped["reason"] == "perfectly predicted").sum()

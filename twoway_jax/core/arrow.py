@@ -181,7 +181,7 @@ def _factor(panel: Panel, parts: Information, movable: Array, added: Array | flo
 
 def with_least_curvature(arrow: Arrow, panel: Panel, model: Model) -> Arrow:
     """A nearly perfect fit leaves a group no curvature in J, but a penalty gives it some: whiten as if it had."""
-    if not model.outcome.discrete:
+    if not model.outcome.unitless:
         return arrow
     side = panel.layout.sides[0]
     lacking = jnp.maximum(_LEAST_CURVATURE * panel.copies(side) - blocks.diagonal(arrow.long_block), 0.0)

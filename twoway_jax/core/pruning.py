@@ -5,11 +5,12 @@ from dataclasses import replace
 from functools import reduce
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from twoway_jax.core.layout import PERIOD, UNIT, Layout
 from twoway_jax.core.model import Model
-from twoway_jax.core.panel import Panel, Params, alone_in, infinite_in
+from twoway_jax.core.panel import Panel, Params, Status, alone_in, infinite_in
 from twoway_jax.runtime.compiled import compiled
 
 # Small enough to leave the index its precision, large enough that exp(-CLOSED) vanishes beside any probability.
@@ -99,6 +100,12 @@ def screen(model: Model, panel: Panel, common: Array) -> tuple[dict[str, object]
         free = {side: _count(panel, side, panel.kept)[None] > 0 for side in layout.sides}
     start = _start(model, replace(panel, free=free), common)
     return {"status": status, "free": free, "seen": seen, "closure": closure}, start
+
+
+def unpruned(panel: Panel) -> np.ndarray:
+    """The status before pruning. Separated rows stay out, as the terms that predicted them are gone."""
+    status = np.asarray(panel.status)
+    return np.where((status == Status.EMPTY) | (status == Status.SEPARATED), status, Status.KEPT).astype(np.int8)
 
 
 def prune(model: Model, panel: Panel, common: Array) -> tuple[Panel, Params]:

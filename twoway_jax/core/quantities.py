@@ -88,6 +88,7 @@ class RowFunction:
     terms: tuple[str, ...]
     names: tuple[str, ...]
     vanishes_at_limit: bool = False
+    behaviour: str = ""  # a digest of what a user's function computed when it was given
 
     def __call__(self, model: Model, panel: Panel, eta: Array, common: Array, data: Array) -> Array:
         extras, coef = model.split(common)[1], dict(zip(self.names, common, strict=True))

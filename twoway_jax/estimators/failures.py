@@ -7,14 +7,15 @@ import numpy as np
 from twoway_jax.core.density import blamed_side
 from twoway_jax.core.layout import UNIT
 from twoway_jax.errors import ConvergenceError, TwowayError, listing
-from twoway_jax.estimators.method import Estimate, Failure, Recipe
-from twoway_jax.problem.patterns import SIMPLER_FAMILY, hazard_note, separation_note
+from twoway_jax.estimators.method import Estimate, Failure, Fitted, Recipe
+from twoway_jax.problem.patterns import hazard_note, separation_note
 from twoway_jax.problem.problem import Problem
 from twoway_jax.solvers.floors import resting
 from twoway_jax.solvers.identification import is_sound, separating
 from twoway_jax.solvers.newton import Maximum
 from twoway_jax.solvers.separation import LONG_STEP
 
+_SIMPLER_FAMILY = "Use the family without it: for counts that vary no more than a Poisson's, 'poisson' or 'ppml'."
 _WEAKLY_LINKED = (
     "The sets of effects are too weakly linked for conjugate gradients to solve for them. Keep the best connected part "
     "of the data, or use a coarser set."
@@ -128,6 +129,21 @@ def check_maximum(problem: Problem, found: Maximum) -> None:
         raise ConvergenceError(" ".join(filter(None, [_why_no_maximum(problem, found), hazard_note(problem)])))
 
 
+def near_failures(fitted: Fitted) -> list[str]:
+    """Notes on what the fit got past: separation, hazard data, and a parameter on its floor."""
+    problem, names = fitted.problem, np.array(fitted.problem.names)
+    notes = [separation_note(problem), hazard_note(problem)]
+    if (on_floor := resting(problem.model, fitted.estimate.params)).any():
+        bias = "" if fitted.recipe.method.corrects else " The MLE is biased towards it, so try a correction first."
+        notes.append(
+            f"The estimate of {listing(names[on_floor])} is at its lower bound, where its standard error means little."
+            f"{bias} {_SIMPLER_FAMILY}"
+        )
+    elif (on_floor := resting(problem.model, fitted.mle.params)).any():
+        notes.append(f"The MLE of {listing(names[on_floor])} is at its lower bound: all of its estimate is correction.")
+    return [note for note in notes if note]
+
+
 def _culprits(problem: Problem, scores: Any) -> str:
     side = blamed_side(problem.panel)
     labels = problem.labels(side)
@@ -164,7 +180,7 @@ def check_estimate(problem: Problem, recipe: Recipe, found: Estimate) -> None:
             return  # the MLE that a correction starts from; its note says what it is worth
         raise ConvergenceError(
             f"Even corrected, {listing(np.array(problem.names)[on_floor])} stays at its lower bound, and the data call "
-            f"for less still. {SIMPLER_FAMILY}"
+            f"for less still. {_SIMPLER_FAMILY}"
         )
     if failure != Failure.NONE:
         values = listing(

@@ -13,25 +13,20 @@ from twoway_jax.problem.patterns import hazard_note, order_of_keeping, separatio
 from twoway_jax.problem.problem import ABSORBED, SEPARATES, SPANNED, Problem
 from twoway_jax.solvers.identification import LEAST_SHARE, own_shares
 from twoway_jax.solvers.newton import Maximum, maximise
-from twoway_jax.solvers.rank import examine, with_basis
+from twoway_jax.solvers.rank import examine, is_plainly_absorbed, with_basis
 from twoway_jax.solvers.separation import separated_rows
 
 _DOUBTFUL_SHARE = 100 * LEAST_SHARE
 
 
-def _is_plainly_absorbed(problem: Problem, place: int) -> bool:
-    values = problem.sample.x[problem.terms[place]]
-    return any(problem.is_constant_within(side, values, problem.kept) for side in problem.sample.sides)
-
-
 def _redundant_terms(problem: Problem, found: Maximum, separated: bool) -> dict[str, str] | None:
     """Name -> reason. None if Newton's first factor leaves no doubt that there are none."""
-    order = order_of_keeping(problem, separated)
+    order, x = order_of_keeping(problem, separated), problem.sample.x
     within, own = own_shares(problem.model, found, order)
     absorbed, spanned, doubtful = within <= LEAST_SHARE, own <= LEAST_SHARE, np.flatnonzero(own < _DOUBTFUL_SHARE)
     if problem.devices.n_hosts > 1:  # no host has all the rows, so J must decide
         doubtful = np.flatnonzero(spanned)
-    elif not all(absorbed[place] and _is_plainly_absorbed(problem, place) for place in doubtful):
+    elif not all(absorbed[j] and is_plainly_absorbed(problem, x[problem.terms[j]]) for j in doubtful):
         absorbed, spanned = examine(problem, order)
     if not len(doubtful):
         return None

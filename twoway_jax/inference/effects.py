@@ -9,11 +9,15 @@ import numpy as np
 from jax import Array
 
 from twoway_jax.core.averaging import Averaging, Request, plain_average
+from twoway_jax.core.panel import Panel, Params, Status
 from twoway_jax.core.quantities import Movement, PartialEffect, Row, RowFunction
 from twoway_jax.errors import TwowayError
 from twoway_jax.estimators.method import Fitted
 from twoway_jax.panel.changes import Change
-from twoway_jax.problem.problem import ABSORBED, Problem
+from twoway_jax.problem.patterns import emptied_cells
+from twoway_jax.problem.problem import ABSORBED, SEPARATES, Problem
+from twoway_jax.runtime.keys import behaviour
+from twoway_jax.solvers.rank import is_absorbed
 
 _LARGEST_LIMIT = 1e20
 
@@ -33,18 +37,51 @@ def _changes(problem: Problem) -> Iterator[Change]:
         seen.add(change.variable)
         yield change
     nothing = np.zeros((0, 1))
-    for name, values in sample.columns.items():
+    for name in problem.model.family.columns:
         if name not in seen:
-            change = Change(name, name, (), slope=nothing)
-            yield replace(change, slope=None, low=nothing, high=nothing) if np.isin(values, (0, 1)).all() else change
+            change, is_binary = Change(name, name, (), slope=nothing), np.isin(sample.columns[name], (0, 1)).all()
+            yield replace(change, slope=None, low=nothing, high=nothing) if is_binary else change
 
 
-def _movement(problem: Problem, change: Change) -> Movement | None:
-    """None where the data say nothing of the effect: it moves a term that the effects absorb, or no estimated one."""
-    reasons = [problem.dropped_terms.get(problem.sample.terms[column]) for column in change.columns]
-    if ABSORBED in reasons or (reasons and all(reasons)):
-        return None
-    estimated = np.array([reason is None for reason in reasons], bool)
+def _reasons(problem: Problem, change: Change) -> list[str | None]:
+    """Why each of a change's columns was dropped."""
+    return [problem.dropped_terms.get(problem.sample.terms[column]) for column in change.columns]
+
+
+def _is_identified(problem: Problem, change: Change) -> bool:
+    """Not if the change moves a term that the data say nothing of, or a variable that the effects absorb."""
+    sample, reasons, total = problem.sample, _reasons(problem, change), problem.devices.total
+    if not reasons:
+        return True
+    if sample.legacy:
+        return ABSORBED not in reasons and not all(reasons)
+    differences = change.high - change.low if change.slope is None else change.slope  # type: ignore[operator]
+    moving = total([np.any((own != 0) & problem.kept) for own in differences]) > 0
+    moved = [reason for reason, moves in zip(reasons, moving, strict=True) if moves]
+    if ABSORBED in moved or SEPARATES in moved or None not in moved:
+        return False
+    if change.observed is None:
+        return True
+    estimated = [column for column, reason in zip(change.columns, reasons, strict=True) if reason is None]
+    differs = total([not np.array_equal(sample.x[column], change.observed) for column in estimated])
+    return not differs.all() or not is_absorbed(problem, change.observed)
+
+
+def _members(problem: Problem, change: Change | None = None) -> Any:
+    """(S, C) the rows to average over, or None for all: not those whose limit is unknown.
+
+    A separated multinomial row may have lost just one category. And a row of a separating level is certain only while
+    it stays at that level.
+    """
+    left_out = (problem.status == Status.SEPARATED) & problem.model.outcome.vector_index
+    if change is not None and change.slope is None:
+        for column, reason in zip(change.columns, _reasons(problem, change), strict=True):
+            left_out |= reason == SEPARATES and emptied_cells(problem, problem.sample.terms[column])[1]
+    return problem.devices.put(~left_out[problem.placement.source]) if problem.devices.total(left_out.any()) else None
+
+
+def _movement(problem: Problem, change: Change) -> Movement:
+    estimated = np.array([reason is None for reason in _reasons(problem, change)], bool)
     columns = np.searchsorted(problem.terms, np.array(change.columns, int)[estimated])
 
     def table(values: np.ndarray | None, centre: np.ndarray | float) -> Array:
@@ -70,9 +107,10 @@ def partial_effects(problem: Problem) -> Iterator[Request]:
     model, sample = problem.model, problem.sample
     for change in _changes(problem):
         problem.devices.check_same("which variables are 0/1", (change.label, change.slope is None))
-        if (movement := _movement(problem, change)) is None:
+        if not _is_identified(problem, change):
             continue
-        column = change.variable if change.variable in sample.columns else None
+        movement, members = _movement(problem, change), _members(problem, change)
+        column = change.variable if change.variable in model.family.columns else None
         if column is not None and change.slope is None and not np.isin(sample.columns[column], (0, 1)).all():
             raise TwowayError(
                 f"{column!r} is a factor in the formula but a number to the family, so it has no one partial effect."
@@ -80,10 +118,10 @@ def partial_effects(problem: Problem) -> Iterator[Request]:
         per_log_unit = column is not None and change.slope is not None and change.label != column
         spec = Averaging(model, PartialEffect(column, per_log_unit))
         if not model.outcome.labelled:
-            yield Request((change.label,), spec, movement)
+            yield Request((change.label,), spec, movement, members)
             continue
         for code, category in enumerate(sample.categories or ()):
-            yield Request((change.label, category), spec, movement._replace(category=np.int32(code)))  # type: ignore[arg-type]
+            yield Request((change.label, category), spec, movement._replace(category=np.int32(code)), members)  # type: ignore[arg-type]
 
 
 def of_function(fitted: Fitted, function: Callable[[Row], Any], label: str) -> Request:
@@ -91,13 +129,15 @@ def of_function(fitted: Fitted, function: Callable[[Row], Any], label: str) -> R
     problem = fitted.problem
     if not callable(function):
         raise TwowayError(f"`average` takes a function of one row, not {function!r}.")
-    spec = Averaging(problem.model, RowFunction(function, tuple(problem.term_names), tuple(problem.names)))
+    quantity = RowFunction(function, tuple(problem.term_names), tuple(problem.names))
     arguments = (problem.panel, fitted.estimate.params, problem.centre)
     eta = jax.ShapeDtypeStruct((problem.model.dim, *problem.panel.y.shape), float)
+
+    def on_rows(index: Array, panel: Panel, params: Params, centre: Array) -> Array:
+        return quantity(problem.model, panel, index, params.common, centre)
+
     try:
-        shape = jax.eval_shape(
-            lambda p, e, at: spec.quantity(spec.model, p, e, at.common, problem.centre), arguments[0], eta, arguments[1]
-        ).shape
+        shape = jax.eval_shape(on_rows, eta, *arguments).shape
     except Exception as error:
         raise TwowayError(
             f"The function fails on one row ({type(error).__name__}: {str(error).partition(chr(10))[0]}). Write it "
@@ -105,12 +145,13 @@ def of_function(fitted: Fitted, function: Callable[[Row], Any], label: str) -> R
         ) from error
     if shape[:-2]:
         raise TwowayError(f"The function must return one number for a row, but its result has the shape {shape[:-2]}.")
-    if not abs(float(plain_average(spec, *arguments, None))) < _LARGEST_LIMIT:
+    spec = Averaging(problem.model, replace(quantity, behaviour=behaviour(on_rows, eta, *arguments)))
+    if not abs(float(plain_average(spec, *arguments, members := _members(problem)))) < _LARGEST_LIMIT:
         raise TwowayError(
             "The function has no finite mean. Rows whose effect is infinite enter at their limit, so it must level "
             "off as `row.eta` goes to plus or minus infinity."
         )
-    return Request((label,), spec, problem.centre)
+    return Request((label,), spec, problem.centre, members)
 
 
 @dataclass(frozen=True)

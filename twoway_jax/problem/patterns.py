@@ -12,7 +12,6 @@ from twoway_jax.formula.expressions import Node
 from twoway_jax.formula.variables import levels_of
 from twoway_jax.problem.problem import SEPARATES, Problem
 
-SIMPLER_FAMILY = "Use the family without it: for counts that vary no more than a Poisson's, 'poisson' or 'ppml'."
 _UNITS_TO_TRY_FIRST = 1000
 _FEWEST_MOVERS = 8
 _ONE_WAY_SHARE = 0.95
@@ -71,7 +70,8 @@ def _lost_references(problem: Problem) -> Iterator[tuple[Node, int]]:
     for factor, coding in blueprint.layout.codings.items():
         codes = blueprint.layout.encode({factor: blueprint.evaluator.value(factor)})[factor]
         left = problem.devices.total(np.bincount(codes[problem.kept], minlength=len(coding.levels)))
-        if not left[coding.reference] and problem.devices.total(np.any(codes[separated] == coding.reference)):
+        base = coding.levels.index(coding.base)
+        if not left[base] and problem.devices.total(np.any(codes[separated] == base)):
             yield factor, int(np.argmax(left > 0))
 
 
@@ -85,18 +85,22 @@ def order_of_keeping(problem: Problem, separated: bool) -> np.ndarray:
     return np.lexsort((np.argsort(problem.sample.design.precedence())[problem.terms], last))
 
 
-def _separated_cells(problem: Problem, name: str) -> Iterator[str]:
-    """The levels, or cells of an interaction, of a dropped term's factors that have separated rows and no others."""
+def emptied_cells(problem: Problem, name: str) -> tuple[list[str], np.ndarray]:
+    """The levels, or cells of an interaction, of a term's factors that separation has emptied, and their rows (n,)."""
     factors = problem.sample.design.blueprint.layout.factors([problem.sample.terms.index(name)])
     levels = {factor.text: own for factor in factors if (own := _levels(problem, factor)) is not None}
     if not levels:
-        return
-    codes = np.stack([own.codes for own in levels.values()], 1)
-    left = set(map(tuple, np.unique(codes[problem.kept], axis=0).tolist()))
-    for cell in map(tuple, np.unique(codes[problem.status == Status.SEPARATED], axis=0).tolist()):
-        if cell not in left:
-            named = zip(levels.items(), cell, strict=True)
-            yield " and ".join(f"{text} = {levels_of(own)[code]!r}" for (text, own), code in named)
+        return [], np.zeros(len(problem.kept), bool)
+    shape = [len(own.categories) for own in levels.values()]
+    cell = np.ravel_multi_index([own.codes for own in levels.values()], shape)
+    emptied = np.setdiff1d(cell[problem.status == Status.SEPARATED], cell[problem.kept])
+    words = [
+        " and ".join(
+            f"{text} = {levels_of(own)[code]!r}" for (text, own), code in zip(levels.items(), codes, strict=True)
+        )
+        for codes in np.transpose(np.unravel_index(emptied, shape))
+    ]
+    return words, np.isin(cell, emptied)
 
 
 def separation_note(problem: Problem) -> str | None:
@@ -109,7 +113,7 @@ def separation_note(problem: Problem) -> str | None:
     what = "rule a category out in" if by_category else "perfectly predict"
     note = f"{cause} {what} {counted(n_rows, 'row')}, which the fit leaves out (separation)."
     if terms:
-        cells = list(dict.fromkeys(cell for name in terms for cell in _separated_cells(problem, name)))
+        cells = list(dict.fromkeys(cell for name in terms for cell in emptied_cells(problem, name)[0]))
         note += f" No row is left with {listing(cells, 10)}." if cells else ""
         note += f" So {listing(terms, 10)} {'has' if len(terms) == 1 else 'have'} no finite estimate."
         codings = problem.sample.design.blueprint.layout.codings

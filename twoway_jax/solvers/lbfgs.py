@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 
 from twoway_jax.core import arrow as arrows
@@ -40,6 +39,8 @@ def _largest(white: White) -> Array:
 @compiled
 def penalise(target: Target, panel: Panel, mle: Params, arrow: Arrow) -> Mode:
     """The local maximum of the penalised likelihood that is reached from the MLE, whose factor `arrow` is."""
+    import optax  # only a program that is not yet on disk needs it
+
     density = Density.of(target, panel, mle, arrows.n_free_effects(arrow, panel))
     arrow = arrows.with_least_curvature(arrow, panel, target.model)
     optimiser = optax.scale_by_lbfgs(memory_size=_MEMORY, scale_init_precond=False)

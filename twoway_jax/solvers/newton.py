@@ -55,7 +55,7 @@ def _direction(model: Model, panel: Panel, arrow: Arrow, params: Params, gradien
     slope = floors.holding(pressed, arrow, arrows.whiten(arrow, panel.layout, floors.without(pressed, gradient)))
     white = arrows.refine(arrow, panel.layout, slope, _STEP_PRECISION)
     decrement = dot(slope, white)
-    if model.outcome.discrete:
+    if model.outcome.unitless:
         own_step = jnp.abs(blocks.apply(blocks.transpose(arrow.long_root), white.long)).max(0)
         white = white._replace(long=white.long / jnp.maximum(own_step / _LONGEST_OWN_STEP, 1.0))
     return floors.without(pressed, arrows.colour(arrow, panel.layout, white)), decrement

@@ -14,11 +14,12 @@ from jax import Array, lax
 from twoway_jax.core import arrow as arrows
 from twoway_jax.core.derivatives import Information
 from twoway_jax.core.panel import Basis, Panel, Params, add
-from twoway_jax.formula.expressions import Variable, variables_in
+from twoway_jax.formula.trees import Variable, variables_in
 from twoway_jax.formula.variables import Values
 from twoway_jax.problem.problem import Problem
 from twoway_jax.runtime.compiled import compiled
-from twoway_jax.solvers.identification import LEAST_SHARE
+from twoway_jax.solvers.identification import LEAST_SHARE, own_shares
+from twoway_jax.solvers.newton import evaluate
 
 _ROUNDING = 1e-13  # of double precision, with room for what a formula computes and a text file keeps
 _FAINTEST = 1e-9  # of a column's spread: the index would lose a smaller part when its terms cancel
@@ -99,6 +100,22 @@ def examine(problem: Problem, order: np.ndarray) -> tuple[np.ndarray, np.ndarray
             kept.append(place)
             used |= new
     return absorbed, spanned
+
+
+def is_plainly_absorbed(problem: Problem, values: np.ndarray) -> bool:
+    """Whether the values (n,) are constant within the groups of one set. It takes all the rows, so one host."""
+    sides = problem.sample.sides if problem.devices.n_hosts == 1 else ()
+    return any(problem.is_constant_within(side, values, problem.kept) for side in sides)
+
+
+def is_absorbed(problem: Problem, values: np.ndarray) -> bool:
+    """Whether the effects together span the values (n,). They stand in for a column, so nothing new is compiled."""
+    if is_plainly_absorbed(problem, values):
+        return True
+    devices, x = problem.devices, np.array(problem.devices.own_part(problem.panel.x))
+    x[0] = problem.placement.table(values - devices.total(values.sum()) / devices.total(len(values)))
+    found = evaluate(problem.model, replace(problem.panel, x=devices.put(x)), problem.start)
+    return bool(own_shares(problem.model, found, np.arange(len(problem.terms)))[0][0] <= LEAST_SHARE)
 
 
 def with_basis(problem: Problem) -> Problem:

@@ -17,7 +17,7 @@ from twoway_jax.core.panel import Panel, Params
 from twoway_jax.core.pruning import CLOSED
 from twoway_jax.problem.problem import Problem
 from twoway_jax.runtime.compiled import compiled
-from twoway_jax.solvers.identification import is_sound
+from twoway_jax.solvers.identification import LEAST_SHARE, is_sound
 from twoway_jax.solvers.newton import Maximum
 from twoway_jax.solvers.rank import in_index_alone
 
@@ -118,9 +118,27 @@ def _rectify(model: Model, panel: Panel, found: Maximum) -> Array:
     return last.certain & (last.margins > _CLEAR).any(0)
 
 
+def _short_of_a_category(problem: Problem, found: Maximum) -> np.ndarray | None:
+    """The rows of a thin level in whose choice sets some category is closed, so that its slope there has no data."""
+    model, size = problem.model, problem.model.dim * len(problem.terms)
+    if model.dim == 1 or not size or problem.panel.basis or problem.devices.n_hosts > 1:
+        return None
+    scale = np.tile(np.asarray(found.first_diagonal)[:size].reshape(model.dim, -1).sum(0) ** -0.5, model.dim)
+    values, vectors = np.linalg.eigh(np.asarray(found.first_profiled)[:size, :size] * scale * scale[:, None])
+    free_slopes = (vectors.T[values < LEAST_SHARE] * scale).reshape(-1, len(problem.terms))
+    if not len(free_slopes):
+        return None
+    index = free_slopes @ problem.sample.x[problem.terms]
+    distance = np.abs(index - np.median(index[:, problem.kept], axis=1, keepdims=True)).max(0)
+    rows = problem.kept & (distance > _CLEAR * distance.max())
+    return rows if 0 < rows.sum() < problem.n_kept / 2 else None
+
+
 def separated_rows(problem: Problem, found: Maximum) -> np.ndarray | None:
     """(n,), or None if there are none. `found` is where Newton's method stopped; after a clean stop this is free."""
     if problem.model.ends == (None, None) or not _is_suspect(problem, found):
         return None
+    if (rows := _short_of_a_category(problem, found)) is not None:
+        return rows
     rows = problem.placement.rows(_rectify(problem.model, problem.panel, found))
     return rows if problem.devices.total(rows.any()) else None
