@@ -90,7 +90,7 @@ def examine(problem: Problem, order: np.ndarray) -> tuple[np.ndarray, np.ndarray
         coarseness = max((_coarseness(blueprint.evaluator.column(variable)) for variable in new), default=0.0)
         noise = np.clip(coarseness * size[place], _FAINTEST * spread[place], LEAST_SHARE**0.5 * spread[place])
         noise += _ROUNDING * (size[place] + abs(problem.centre[place]))
-        small = np.linalg.qr(triangle[:, [*kept, place]], mode="r")
+        small = np.asarray(np.linalg.qr(triangle[:, [*kept, place]], mode="r"))
         own, weights = abs(small[-1, -1]), np.abs(np.linalg.solve(small[:-1, :-1], small[:-1, -1]))
         if np.linalg.norm(triangle[:, place]) <= noise:
             absorbed[place] = True

@@ -75,7 +75,7 @@ class _Pass(NamedTuple):
     held: Array  # the candidates that are pressed against zero
     finished: Array
     certain: Array
-    count: Array
+    number: Array
 
 
 @compiled
@@ -109,12 +109,12 @@ def _rectify(model: Model, panel: Panel, found: Maximum) -> Array:
             held=jnp.where(settled, last.held | (loose & (margins < 0)), last.held & ~freed),
             finished=certain | (settled & ~remains),
             certain=certain,
-            count=last.count + 1,
+            number=last.number + 1,
         )
 
     no = jnp.array(False)
     first = _Pass(jnp.zeros(loose.shape), loose.astype(float), jnp.zeros_like(loose), no, no, jnp.array(0))
-    last = lax.while_loop(lambda one: ~one.finished & (one.count < _MOST_PASSES), advance, first)
+    last = lax.while_loop(lambda one: ~one.finished & (one.number < _MOST_PASSES), advance, first)
     return last.certain & (last.margins > _CLEAR).any(0)
 
 
