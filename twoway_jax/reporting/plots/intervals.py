@@ -78,7 +78,7 @@ def event_study(paths: Sequence[Path], title: str, level: float, figure: Figure 
         label_periods(axes, path.periods, path.places, _EVENT_WIDTH)
         axes.xaxis.label.set(**text_settings(path.axis))
         axes.title.set(fontsize="medium", **text_settings(path.title))
-        axes.set_ylabel(f"{title}, with its {100 * level:g}% interval", **PLAIN)
+        axes.set_ylabel(f"{title},\nwith its {100 * level:g}% interval", **PLAIN)
     names = [*paths[0].tables, *["reference"] * any(path.is_reference.any() for path in paths)]
     add_legend(figure, marks[: len(names)], names, loc="outside lower center", ncols=3)
     return figure
