@@ -7,7 +7,7 @@ from twoway_jax.api.comparing import compare
 from twoway_jax.api.fitting import fit
 from twoway_jax.api.result import Fit, load
 from twoway_jax.core.quantities import Row
-from twoway_jax.errors import ConvergenceError, TwowayError, TwowayWarning
+from twoway_jax.errors import ConvergenceError, TwowayError, TwowayWarning, missing_attribute
 from twoway_jax.families import Extra, Family
 from twoway_jax.reading.files import read
 from twoway_jax.reporting.labels import Latex
@@ -25,7 +25,7 @@ else:
 
     def __getattr__(name: str) -> object:
         if name not in _ON_FIRST_USE:
-            raise AttributeError(f"module 'twoway_jax' has no attribute {name!r}")
+            raise missing_attribute(import_module(__name__), "package", name)
         return getattr(import_module(_ON_FIRST_USE[name]), name)
 
     def __dir__() -> list[str]:

@@ -1,10 +1,19 @@
 """The errors and warnings that the package raises."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from difflib import get_close_matches
+from functools import wraps
+from inspect import signature
 from numbers import Integral
+from typing import ParamSpec, TypeVar
 
 import numpy as np
+
+from twoway_jax.habits import advice_for
+
+_MOST_BESIDE_ADVICE = 12  # choices; a longer list would bury it
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
 
 class TwowayError(ValueError):
@@ -30,7 +39,28 @@ def check_choice(option: str, value: object, choices: Iterable[str]) -> None:
     """Refuse a value of an option that is not one of its choices."""
     allowed = list(choices)
     if not isinstance(value, str) or value not in allowed:
-        raise TwowayError(f"Unknown {option} {value!r}: choose from {', '.join(allowed)}.{suggestion(value, allowed)}")
+        advice = advice_for(option, value)
+        choose = "" if advice and len(allowed) > _MOST_BESIDE_ADVICE else f": choose from {', '.join(allowed)}"
+        raise TwowayError(f"Unknown {option} {value!r}{choose}.{advice or suggestion(value, allowed)}")
+
+
+def checks_options(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Answer an unknown keyword with the known ones, or with what to write in its place."""
+    parameters = signature(function).parameters.values()
+    known = [one.name for one in parameters if one.name != "self" and one.kind is not one.VAR_POSITIONAL]
+
+    @wraps(function)
+    def checked(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
+        for name in options:
+            check_choice("option", name, known)
+        return function(*arguments, **options)
+
+    return checked
+
+
+def missing_attribute(owner: object, subject: str, name: str) -> AttributeError:
+    """With advice where the name is another package's. Python itself suggests a near spelling."""
+    return AttributeError(f"The {subject} has no attribute {name!r}.{advice_for(subject, name)}", name=name, obj=owner)
 
 
 def listing(items: Iterable[object], most: int = 5) -> str:

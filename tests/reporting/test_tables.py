@@ -35,6 +35,13 @@ def test_options_change_the_table():
     assert "*" not in text and "partial" not in text
 
 
+def test_terms_are_chosen_and_ordered_and_one_label_makes_one_row():
+    table = compare(panels.fitted(), awkward(), terms=["x", AWKWARD, "lag_y"], labels={"x": "X", AWKWARD: "X"})
+    frame = table.to_frame().xs("Estimate", level="statistic")
+    assert frame.index.get_level_values("term").tolist() == ["X", "lag_y"] * 2 and frame.notna().all(axis=None)
+    assert "x" not in compare(panels.fitted(), terms="lag_y").to_frame().index.get_level_values("term")
+
+
 def test_frame_aligns_terms_and_leaves_gaps():
     fit = panels.fitted()
     frame = compare(fit, awkward()).to_frame()

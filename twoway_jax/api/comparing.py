@@ -8,16 +8,18 @@ import pandas as pd
 from twoway_jax.api.events import event_names
 from twoway_jax.api.result import Fit
 from twoway_jax.api.showing import ApeChoice, ape_options, average, checked_digits, partial_effects, terms_of
-from twoway_jax.errors import TwowayError, check_flag
-from twoway_jax.reporting.labels import Label, Labels, as_label, checked_labels
-from twoway_jax.reporting.tables import Comparison
+from twoway_jax.errors import TwowayError, check_choice, check_flag, checks_options
+from twoway_jax.reporting.labels import Label, Labels, as_label, checked_labels, label_keys
+from twoway_jax.reporting.tables import LONG_RUN, Comparison
 
 
+@checks_options
 def compare(
     *fits: Fit | Sequence[Fit] | Mapping[Any, Fit],
     names: Sequence[Label] | None = None,
     ape: ApeChoice = True,
     long_run: ApeChoice = False,
+    terms: str | Sequence[str] | None = None,
     labels: Labels | None = None,
     digits: int | None = None,
     stars: bool = True,
@@ -29,6 +31,7 @@ def compare(
         names: the columns' heads; by default (1), (2), ...
         ape: add the average partial effects: True, or the options of `Fit.ape` as a dict.
         long_run: add the long-run probability, for the fits that are dynamic; True, or options as for `ape`.
+        terms: the terms to show, in this order; by default all.
         labels: term, outcome or set of effects -> the text to show, or a `Latex`. Terms with one label share a row.
         digits: decimal places. By default 3, or as many more as show two digits of every standard error.
         stars: mark p-values under 0.1, 0.05 and 0.01.
@@ -38,14 +41,20 @@ def compare(
     sections = {"Coefficients": [fit.tidy() for fit in named.values()]}
     if options is not None:
         sections["Average partial effects"] = [_partial_effects(name, fit, options) for name, fit in named.items()]
+    known = terms_of(table for tables in sections.values() for table in tables)
+    if terms is not None:
+        chosen = list(dict.fromkeys([terms] if isinstance(terms, str) else terms))
+        for term in chosen or [""]:
+            check_choice("term", term, label_keys(known))
     if (options := ape_options(long_run, option="long_run")) is not None:
-        sections["Long run"] = _long_run(list(named.values()), options)
+        sections[LONG_RUN] = _long_run(list(named.values()), options)
     described = {name: fit._description for name, fit in named.items()}
     in_foot = (name for fit in described.values() for name in (fit.outcome, *fit.effects.values()))
-    terms = terms_of(table for tables in sections.values() for table in tables)
     in_plots = (name for fit in named.values() if labels for name in event_names(fit))  # so that one dict serves both
-    labels = checked_labels(labels, [*terms, *in_foot, *in_plots])
-    return Comparison(described, sections, labels, checked_digits(digits), bool(stars))
+    labels = checked_labels(labels, [*known, *terms_of(sections.get(LONG_RUN, [])), *in_foot, *in_plots])
+    return Comparison(
+        described, sections, None if terms is None else chosen, labels, checked_digits(digits), bool(stars)
+    )
 
 
 def _named(given: tuple[object, ...], names: Sequence[Label] | None) -> dict[Label, Fit]:
@@ -64,7 +73,8 @@ def _named(given: tuple[object, ...], names: Sequence[Label] | None) -> dict[Lab
     named = {}
     for head, fit in zip(heads, fits, strict=True):
         if not isinstance(fit, Fit):
-            raise TwowayError(f"`compare` takes results of `fit`, but column {head} is a {type(fit).__name__}.")
+            advice = " To write a file, call compare(...).save(path)." * isinstance(fit, str)
+            raise TwowayError(f"`compare` takes results of `fit`, but column {head} is a {type(fit).__name__}.{advice}")
         named[head] = fit
     return named
 

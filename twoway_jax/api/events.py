@@ -23,7 +23,7 @@ def events_of(fit: Estimates, terms: EventChoice = None) -> list[Event]:
             "since the event as i(rel_year, ref=-1)."
         )
     chosen = list(events) if terms is None else [terms] if isinstance(terms, str) else list(terms)
-    for name in chosen or [terms]:
+    for name in chosen or [""]:
         check_choice("event study", name, events)
     return [events[name] for name in dict.fromkeys(chosen)]
 

@@ -101,8 +101,6 @@ _KINDS: dict[str, Callable[..., Figure]] = {
 def plot(fit: Estimates, kind: str = "coef", figure: Figure | None = None, **options: Any) -> Figure:
     """Draw one kind of plot, on a new figure or on an empty one of the caller's."""
     check_choice("kind of plot", kind, _KINDS)
-    if "ax" in options:
-        raise TwowayError("There is no option `ax`: pass an empty figure as `figure`, or edit the result's `axes`.")
     for name in options:
         check_choice(f"option of the {kind!r} plot", name, list(signature(_KINDS[kind]).parameters)[1:])
     return _KINDS[kind](fit, figure, **options)

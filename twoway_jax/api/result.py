@@ -1,7 +1,10 @@
 """`Fit`: its numbers, and the ways to show and keep them."""
 
+import os
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,11 +14,12 @@ from twoway_jax.api import saving
 from twoway_jax.api.estimates import Estimates
 from twoway_jax.api.events import EventChoice, pretrend_test
 from twoway_jax.api.showing import ApeChoice, ape_options, checked_digits, partial_effects, terms_of
-from twoway_jax.errors import counted
+from twoway_jax.errors import TwowayWarning, checks_options, counted, missing_attribute
 from twoway_jax.estimators.options import Options, Vcov
 from twoway_jax.families import Family
 from twoway_jax.reporting.arviz_export import to_arviz
 from twoway_jax.reporting.labels import Labels, checked_labels
+from twoway_jax.reporting.report import FORMATS
 from twoway_jax.reporting.summary import UNCORRECTED, Summary, estimator_facts, sample_facts
 from twoway_jax.runtime.compiled import in_float64
 
@@ -27,17 +31,27 @@ if TYPE_CHECKING:
 class Fit(Estimates):
     """A fitted model. Wherever a method takes `vcov`, None means the choice made in `fit`."""
 
+    @checks_options
     def summary(
-        self, ape: ApeChoice = False, *, level: float = 0.95, labels: Labels | None = None, digits: int | None = None
+        self,
+        ape: ApeChoice = False,
+        *,
+        vcov: Vcov | None = None,
+        level: float = 0.95,
+        labels: Labels | None = None,
+        digits: int | None = None,
     ) -> Summary:
         """A readable report: text in a terminal, a table in Jupyter, or Markdown, HTML and LaTeX on request.
 
         Args:
             ape: add the average partial effects: True, or the options of `ape` as a dict.
+            vcov: another covariance than the fit's.
             level: of the intervals.
             labels: term -> the text to show for it, or a `Latex`.
             digits: decimal places. By default 4, or as many more as show two digits of every standard error.
         """
+        if vcov is not None:
+            return self.with_vcov(vcov).summary(ape, level=level, labels=labels, digits=digits)
         fitted, described, options = self._fitted, self._description, ape_options(ape, level)
         coef = self.tidy(level).copy()
         effects = None if options is None else partial_effects(self, options).copy()
@@ -63,6 +77,7 @@ class Fit(Estimates):
 
         return plot(self, kind, **options)
 
+    @checks_options
     def pretrend_test(self, terms: EventChoice = None, *, before: Any = None, vcov: Vcov | None = None) -> pd.Series:
         """The Wald test that an event study's coefficients before the event are all zero.
 
@@ -83,7 +98,17 @@ class Fit(Estimates):
     @in_float64
     def save(self, path: Any, **options: Any) -> None:
         """Write the fit, with its data, to one file that `tw.load` opens."""
+        if isinstance(path, str | os.PathLike) and Path(path).suffix.lower() in FORMATS:
+            message = f"{path} will hold the fit, for `tw.load`. For a table, call tw.compare(fit).save(...)."
+            warnings.warn(message, TwowayWarning, stacklevel=3)
         saving.save(self._covariance, path, **options)
+
+    if not TYPE_CHECKING:  # a type checker should still find a wrong name
+
+        def __getattr__(self, name: str) -> object:
+            if hasattr(type(self), name):  # a property that this fit lacks says why itself
+                return object.__getattribute__(self, name)
+            raise missing_attribute(self, "fit", name)
 
     def __copy__(self) -> "Fit":
         return type(self)(self._covariance)  # nothing in it ever changes

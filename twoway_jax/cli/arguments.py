@@ -116,6 +116,7 @@ OUTPUT: Flags = {
 }
 TABLE: Flags = {
     "name": _repeated("TEXT", "a column's head, one for each formula"),
+    "term": _repeated("TERM", "show only this term"),
     "uncorrected": _switch("put each fit's MLE beside it"),
     "stars": {"action": BooleanOptionalAction, "help": "mark p-values under 0.1, 0.05 and 0.01; on by default"},
     "caption": _flag("TEXT", "make a .tex table a float with this caption"),

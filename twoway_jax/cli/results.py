@@ -72,7 +72,7 @@ class Results:
                 columns[f"{name} MLE"] = fit.uncorrected
             columns[name] = fit
         long_run = self._ape(self.arguments.long_run)
-        settings = given(self.arguments, ["digits", "stars"])
+        settings = given(self.arguments, ["digits", "stars"]) | {"terms": self.arguments.term}
         return compare(columns, ape=self._ape(ape), long_run=long_run, labels=labels_of(self.arguments), **settings)
 
     def plot(self, fit: Fit, name: str) -> "Figure":

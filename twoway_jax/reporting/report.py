@@ -4,8 +4,9 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from twoway_jax.errors import TwowayError
+from twoway_jax.errors import TwowayError, checks_options, missing_attribute
 from twoway_jax.reporting.formats import csv_text
 from twoway_jax.reporting.labels import Label, latex_of
 
@@ -64,18 +65,22 @@ class Report(ABC):
     @abstractmethod
     def _csv_rows(self) -> Iterable[Iterable[object]]: ...
 
+    @checks_options
     def to_text(self, path: Destination | None = None) -> str:
         """Aligned plain text."""
         return _written(self._text(), path)
 
+    @checks_options
     def to_markdown(self, path: Destination | None = None) -> str:
         """Pipe tables, as GitHub, Jupyter and pandoc read them."""
         return _written(self._markdown(), path)
 
+    @checks_options
     def to_html(self, path: Destination | None = None) -> str:
         """A fragment, in ASCII with character references, so that it needs no declared encoding."""
         return _written(f"<div>\n{self._html()}\n</div>".encode("ascii", "xmlcharrefreplace").decode(), path)
 
+    @checks_options
     def to_latex(
         self, path: Destination | None = None, *, caption: Label | None = None, label: str | None = None
     ) -> str:
@@ -88,6 +93,7 @@ class Report(ABC):
         lines = [r"\begin{table}[htbp]", r"\centering", head, r"\medskip", self._latex(), r"\end{table}"]
         return _written("\n".join(lines), path)
 
+    @checks_options
     def to_csv(self, path: Destination | None = None) -> str:
         """The numbers unrounded, without the stars and parentheses that a spreadsheet would misread."""
         return _written(csv_text(self._csv_rows()), path)
@@ -95,6 +101,11 @@ class Report(ABC):
     def save(self, path: Destination) -> None:
         """Write the format that the file's extension names: .tex, .html, .md, .csv or .txt."""
         getattr(self, f"to_{format_of(path)}")(path)
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> object:
+            raise missing_attribute(self, "table", name)
 
     def __repr__(self) -> str:
         return self.to_text()

@@ -10,10 +10,11 @@ import pandas as pd
 from twoway_jax.reporting.description import Description
 from twoway_jax.reporting.formats import STARS, Precision, rows_averaged, stars
 from twoway_jax.reporting.grid import Block, Cell, Grid, Number
-from twoway_jax.reporting.labels import Label, Labels, Latex, as_label, term_label
+from twoway_jax.reporting.labels import Label, Labels, Latex, as_label, label_keys, term_label
 from twoway_jax.reporting.report import Report
 from twoway_jax.reporting.tex import escape_latex
 
+LONG_RUN = "Long run"
 _STATISTICS = ["Estimate", "Std. Error", "Pr(>|z|)"]
 _DECIMALS = 3
 _MOST_SETS_IN_A_CELL = 2
@@ -29,15 +30,28 @@ class Comparison(Report):
 
     _fits: dict[Label, Description]  # by the column's head
     _sections: dict[str, list[pd.DataFrame]]  # title -> each fit's statistics by term
+    _terms: Sequence[str] | None  # those to show, in order; None for all
     _labels: Labels
     _digits: int | None
     _stars: bool
 
+    def _shown(self, title: str) -> list[pd.DataFrame]:
+        tables = self._sections[title]
+        return [one[[self._rank(title, key) is not None for key in one.index]] if len(one) else one for one in tables]
+
+    def _rank(self, title: str, key: Any) -> int | None:
+        """A term's place among those that were chosen; None if it was not."""
+        if self._terms is None or title == LONG_RUN:
+            return 0
+        names = label_keys([key[0] if isinstance(key, tuple) else key])
+        return next((place for place, term in enumerate(self._terms) if term in names), None)
+
     def _rows(self, title: str) -> list[tuple[Label, list[pd.Series | None]]]:
         """Each term's label, and its statistics in the fits that have it. Terms with one label share a row."""
-        by_term = [self._by_label(table) for table in self._sections[title]]
-        keys = dict.fromkeys(key for rows in by_term for key in rows)
-        return [(key[0], [rows.get(key) for rows in by_term]) for key in keys]
+        by_label = [self._by_label(table) for table in self._shown(title)]
+        ranks = {key: self._rank(title, row.name) for rows in by_label for key, row in rows.items()}
+        keys = sorted(ranks, key=lambda key: ranks[key] or 0)
+        return [(key[0], [rows.get(key) for rows in by_label]) for key in keys]
 
     def _by_label(self, table: pd.DataFrame) -> dict[tuple[Label, int], pd.Series]:
         """The number tells apart the terms of one fit that were given the same label."""
@@ -79,7 +93,9 @@ class Comparison(Report):
         return {name: facts for name, facts in (foot | {"Rows averaged": averaged}).items() if any(facts)}
 
     def _grid(self) -> Grid:
-        precision = Precision.of((one for tables in self._sections.values() for one in tables), self._digits, _DECIMALS)
+        precision = Precision.of(
+            (one for title in self._sections for one in self._shown(title)), self._digits, _DECIMALS
+        )
         blocks = []
         for title in self._sections:
             rows: list[list[Cell]] = []

@@ -26,6 +26,12 @@ _CHARACTERS_AN_INCH = 9
 class NotebookFigure(Figure):
     """A figure that pyplot does not know: no backend is chosen, and a notebook shows it once, as a cell's value."""
 
+    def show(self, warn: bool = True) -> None:
+        raise TwowayError(
+            "This figure has no window. Write it with .savefig('plot.pdf'), or draw on one of pyplot's: "
+            "fit.plot(figure=plt.figure()), and then plt.show()."
+        )
+
     def _repr_png_(self) -> bytes:
         picture = BytesIO()
         self.savefig(picture, format="png")

@@ -1,0 +1,120 @@
+"""What to write here in place of a name from fixest, alpaca, Stata or statsmodels."""
+
+
+def _each(advice: dict[str, str]) -> dict[str, str]:
+    return {name: text for names, text in advice.items() for name in names.split()}
+
+
+_VCOV = """Choose the errors with vcov='hetero', or with vcov={"CRV1": "id"} to cluster"""
+_FITTING = "Fit with tw.fit('y ~ x | id + year', data, family='{}')."
+_TABLE = "For a table, write tw.compare(fit, ...).save('table.tex'), or .html, .md or .csv."
+
+# By what was asked for, then by the name in lower case and without its hyphens and underscores.
+ADVICE = {
+    "family": _each(
+        {
+            "ols linear normal lm feols reg regress xtreg reghdfe lpm": "For a linear model, write family='gaussian'.",
+            "logistic binary bernoulli xtlogit binomial(link='logit') binomial(logit)": "Write family='logit'.",
+            "xtprobit binomial(link='probit') binomial(probit)": "Write family='probit'.",
+            "clogit conditional": "The conditional logit is the limit of family='logit' under method='orthogonal'.",
+            "nb nb2 nbreg xtnbreg negativebinomial fenegbin": "Write family='negbin'.",
+            "multinomial mnl mnlogit multinom": "Write family='mlogit'.",
+            "ordered ordinal polr feologit orderedlogit orderedprobit": "Write family='ologit' or family='oprobit'.",
+            "ppmlhdfe quasipoisson fepois": "Write family='ppml', which takes any outcome of 0 or more.",
+            "fracreg quasibinomial": "For a share, write family='fractional'.",
+            "tobit cloglog gamma exponential weibull": "It is not built in: write its log-likelihood as a `tw.Family`.",
+        }
+    ),
+    "method": _each(
+        {
+            "logit probit poisson ols": "The model is chosen by `family`, and `method` is how its bias is removed.",
+            "fe ml within none uncorrected": "For plain fixed effects, write method='mle'.",
+            "bc biascorr biascorrected analytic": "For alpaca's and logitfe's correction, write method='analytical'.",
+            "bayes bayesian mcmc prior": "Write method='posterior'.",
+            "spj split splitpanel": "Write method='jackknife'.",
+            "bootstrap": "The bootstrap refines a fit: call fit.bootstrap(), or on the command line add --bootstrap.",
+        }
+    ),
+    "correction": _each(
+        {
+            "analytical jackknife": "That is a `method`; `correction` chooses the penalty or the prior.",
+            "true": "Fits are corrected by default: leave `correction` out.",
+            "false none": "For no correction, write method='mle'.",
+        }
+    ),
+    "effects": _each(
+        {
+            "twoways twoway": "Write effects='both', or leave it out.",
+            "individual entity id": "Write effects='unit'.",
+        }
+    ),
+    "type": _each(
+        {
+            "prob probs pr proba mean": "Write type='response'.",
+            "xb linear index": "Write type='link'.",
+        }
+    ),
+    "kind of plot": _each(
+        {"iplot eventstudy": "Write 'event'.", "margins": "Write 'ape'.", "fixef": "Write 'effects'."}
+    ),
+    "option": _each(
+        {
+            "se vce robust covtype setype cluster clusters": f"{_VCOV}, in `fit` or through fit.with_vcov().",
+            "link model distribution": "The family holds the link, as in family='probit'.",
+            "l lags trim lbar": "How far the cross-time terms reach is `bandwidth`; a lag is lag(y) in the formula.",
+            "fixef absorb fe fixedeffects": "The effects follow the bar in the formula: 'y ~ x | id + year'.",
+            "panelid panel index id": "The first two effects are the unit and the time; else pass `unit` and `time`.",
+            "subset if split fsplit": "Choose the rows first, as in data.query('year > 2003').",
+            "exposure": "Pass its log as the offset, as in offset='log(exposure)'.",
+            "bootstrap boot": "The bootstrap refines a fit: call fit.bootstrap(199).",
+            "dict varlabels coeflabels": "Pass labels={'x': 'Its label'}.",
+            "keep drop order coefmap": "Name the terms to show, in order, in `terms`.",
+            "file filename buf tex": "Pass the file as `path`, or call .save('table.tex').",
+            "newdata exog": "Pass the new rows as `new`.",
+            "at atmeans": "Partial effects average over the rows: in groups with `by`, or at set values by `average`.",
+            "dydx variables": "Every variable gets its effect: pick from the table, as in fit.ape().loc['x'].",
+            "over": "Pass the column as `by`.",
+            "alpha conflevel": "Pass the interval's coverage, as in level=0.9.",
+            "ax": "Pass an empty figure as `figure`, or edit the `axes` of the figure that is returned.",
+        }
+    ),
+    "package": _each(
+        {
+            "feglm logit logitfe xtlogit": _FITTING.format("logit"),
+            "probit probitfe": _FITTING.format("probit"),
+            "feols ols reghdfe": _FITTING.format("gaussian"),
+            "fepois ppmlhdfe": _FITTING.format("ppml"),
+            "fenegbin": _FITTING.format("negbin"),
+            "biascorr": "tw.fit corrects the bias itself; method='analytical' is alpaca's correction.",
+            "etable esttab summary modelsummary": _TABLE,
+            "iplot coefplot": "Call fit.plot('event') or fit.plot('coef').",
+            "getapes margins": "Call fit.ape().",
+        }
+    ),
+    "fit": _each(
+        {
+            "params coefs coefficients b": "Call fit.coef().",
+            "bse stderrors stderr": "Call fit.se().",
+            "pvalue pvalues tstat tvalues zvalues coeftable": "It is a column of fit.tidy().",
+            "covparams cov": "Call fit.vcov().",
+            "margins getmargeff getapes marginaleffects ame slopes avgslopes": "Call fit.ape().",
+            "iplot": "Call fit.plot('event').",
+            "coefplot": "Call fit.plot('coef').",
+            "resid residuals": "Subtract fit.predict() from the outcome.",
+            "fitted fittedvalues": "Call fit.predict().",
+            "llf": "It is fit.loglik.",
+            "test wald ftest lincom": "Call fit.wald_test('x = 0').",
+            "etable tolatex tohtml tomarkdown tocsv toexcel": _TABLE,
+        }
+    ),
+    "table": _each(
+        {"toexcel": "Excel opens the file of to_csv().", "todocx toword": "Word opens the file of to_html()."}
+    ),
+}
+
+
+def advice_for(subject: str, name: object) -> str:
+    """A sentence after a space, or nothing."""
+    key = "".join(str(name).lower().split()).replace("_", "").replace("-", "").replace('"', "'")
+    text = ADVICE.get("option" if subject.startswith("option") else subject, {}).get(key)
+    return "" if text is None else f" {text}"
