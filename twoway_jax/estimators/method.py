@@ -130,6 +130,10 @@ class Method:
     stacks: bool = True  # it runs on a stack of panels, as studies and the bootstrap prefer
     rows: Callable[[Problem], Problem] = lambda pruned: pruned  # the problem with the rows that it uses
     refuses: Mapping[str, str] = field(default_factory=dict)  # a method of `Fit` that has no meaning for it -> why
+    # The estimates under other choices that should not matter, by name; None where there is none.
+    variants: Callable[[Fitted], dict[str, Solved | None]] | None = None
+    # For a method that integrates the units' effects out: its solution, with their posteriors.
+    integrated: Callable[[Fitted], Any] | None = None
 
     @property
     def samples(self) -> bool:

@@ -6,10 +6,11 @@ from twoway_jax.estimators.jackknife import JACKKNIFE
 from twoway_jax.estimators.method import Method
 from twoway_jax.estimators.mle import MLE
 from twoway_jax.estimators.options import Options
+from twoway_jax.estimators.orthogonal.method import ORTHOGONAL
 from twoway_jax.estimators.penalty import PENALTY
 from twoway_jax.estimators.posterior import POSTERIOR
 
-METHODS = {method.name: method for method in (MLE, PENALTY, POSTERIOR, ANALYTICAL, JACKKNIFE)}
+METHODS = {method.name: method for method in (MLE, PENALTY, POSTERIOR, ANALYTICAL, JACKKNIFE, ORTHOGONAL)}
 
 
 def check_takes(method: Method, option: str) -> None:

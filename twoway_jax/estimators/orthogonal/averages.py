@@ -1,0 +1,84 @@
+"""Averages that are as insensitive to the working prior as the coefficients are."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from twoway_jax.core.averaging import Request, plain_average
+from twoway_jax.core.layout import PERIOD
+from twoway_jax.core.panel import Params, Status
+from twoway_jax.estimators.method import Averaged
+from twoway_jax.estimators.orthogonal import kernels
+from twoway_jax.estimators.orthogonal.roots import Root
+from twoway_jax.estimators.orthogonal.spells import Parcel
+from twoway_jax.problem.problem import Problem
+
+
+def _split(problem: Problem, data: Any) -> tuple[Any, Any]:
+    """A quantity's data as two trees: its tables, as (..., rows), and the rest."""
+
+    def is_table(leaf: Any) -> bool:
+        return np.ndim(leaf) == 3
+
+    def by_row(table: Any) -> np.ndarray:
+        if table.shape[1:] == (1, 1):
+            return np.broadcast_to(np.asarray(table)[:, 0], (len(table), len(problem.kept)))
+        return problem.placement.rows(table)
+
+    tables = jax.tree.map(lambda leaf: by_row(leaf) if is_table(leaf) else None, data)
+    return tables, jax.tree.map(lambda leaf: None if is_table(leaf) else leaf, data)
+
+
+def _by_state(parcel: Parcel, table: np.ndarray) -> np.ndarray:
+    """(c, rows) to (n, c, T, states)."""
+    return np.repeat(table[:, parcel.rows].swapaxes(0, 1)[..., None], parcel.form.chain.n_states, -1)
+
+
+def _period_variance(problem: Problem, deviations: np.ndarray, weights: np.ndarray) -> float:
+    """What sampling the periods adds. The units' sampling is in the sandwich already."""
+    if PERIOD not in problem.sample.sides:
+        return 0.0
+    by_period = np.bincount(problem.codes(PERIOD), weights * deviations, len(problem.labels(PERIOD)))
+    own = weights**2 if problem.has_fractional_weights else weights
+    return max(0.0, float((problem.devices.total(by_period) ** 2).sum() - problem.devices.total(own @ deviations**2)))
+
+
+def average(root: Root, params: Params, request: Request) -> Averaged:
+    moments, quantity = root.moments, request.spec.quantity
+    equations, spells = moments.equations, moments.equations.spells
+    problem, nodes, ridge = spells.problem, equations.prior.nodes, np.float64(equations.ridge)
+    member = problem.status <= Status.INFINITE_PERIOD
+    if request.member is not None:
+        member &= np.asarray(request.member).ravel()[problem.placement.cell]
+    weights = member * (1.0 if problem.sample.weights is None else problem.sample.weights)
+    tables, others = _split(problem, request.data)
+
+    def run(parcel: Parcel, point: kernels.Point, inverse: Any) -> kernels.Contribution:
+        own, counted = jax.tree.map(lambda table: _by_state(parcel, table), tables), member[parcel.rows] & parcel.present
+        spec = (parcel.form, quantity)
+        return kernels.contributions(spec, parcel.data, point, inverse, counted, own, nodes, ridge, others)
+
+    totals, gradients, by_row = [], [], np.zeros(len(member))
+    for parcel, found in moments.each(run):
+        totals.append(found.total)
+        gradients.append(found.gradient)
+        present = parcel.present[: parcel.size]
+        by_row[parcel.rows[: parcel.size][present]] = found.posterior[present]
+    by_spell, n_rows = np.concatenate(totals), problem.devices.total(weights.sum())
+    value = spells.mean(by_spell) * spells.count / n_rows
+    if not quantity.vanishes_at_limit and (share := problem.devices.total(weights @ ~problem.kept) / n_rows):
+        at_limit = problem.devices.put((member & ~problem.kept)[problem.placement.source])
+        value += share * float(plain_average(request.spec, problem.panel, params, request.data, at_limit))
+
+    sizes = np.bincount(spells.of_row[member & problem.kept], minlength=len(by_spell))
+    gradient = spells.mean(spells.in_theta(gradients)) * spells.count / n_rows
+    influence = (by_spell - sizes * value) / n_rows + root.influence(gradient)
+    deviations = (by_row - problem.devices.total(weights @ by_row) / n_rows) / n_rows
+    return Averaged(
+        value=np.asarray(value),
+        plain=np.asarray(value),
+        variance=np.asarray(np.nan),  # there is no model's own: the errors are always a sandwich
+        population_variance=np.asarray(_period_variance(problem, deviations, weights)),
+        influence=lambda: problem.devices.put(spells.on_rows(influence)),
+    )

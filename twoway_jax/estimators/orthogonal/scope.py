@@ -1,0 +1,84 @@
+"""Which models and which rows the estimator takes."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from twoway_jax.core.layout import UNIT
+from twoway_jax.core.panel import Status
+from twoway_jax.errors import TwowayError
+from twoway_jax.estimators.orthogonal.paths import Chain
+from twoway_jax.problem.problem import Problem
+
+MOST_CATEGORIES = 5  # of a multinomial outcome
+MOST_FURTHER_EFFECTS = 1_000
+_MOST_STATES = 128
+
+
+def further_sides(problem: Problem) -> list[str]:
+    """The sets of effects that are estimated like common parameters."""
+    return [side for side in problem.sample.sides if side != UNIT]
+
+
+def n_further_effects(problem: Problem) -> int:
+    return problem.model.dim * sum(len(problem.labels(side)) for side in further_sides(problem))
+
+
+def chain_of(problem: Problem) -> Chain:
+    """For spells of any length, which is left at 0."""
+    if not problem.dynamic_columns:
+        return Chain(0, problem.model.support)
+    feedback = problem.sample.design.feedback()
+    assert feedback.table is not None
+    used, order = np.isin(feedback.columns, problem.terms), np.array(feedback.order)
+    orders = np.unique(order[used]).tolist()
+    classes = [np.unique(feedback.table[used & (order == own)], axis=1, return_inverse=True)[1] for own in orders]
+    return Chain(0, problem.model.support, tuple(orders), tuple(tuple(own.ravel().tolist()) for own in classes))
+
+
+def _category_counts(problem: Problem, side: str) -> np.ndarray:
+    """(G, J) over the kept rows of all hosts."""
+    counts = np.zeros((len(problem.labels(side)), problem.model.support))
+    np.add.at(counts, (problem.codes(side)[problem.kept], problem.sample.y[problem.kept].astype(int)), 1)
+    return problem.devices.total(counts)
+
+
+def obstacle(problem: Problem) -> str | None:
+    """Why the estimator does not suit the model, as a clause; None if it does."""
+    model, sample = problem.model, problem.sample
+    if model.family.quasi:
+        return f"the family {model.family.name!r} is a quasi-likelihood, which gives the outcome no law"
+    if not model.outcome.finite:
+        return f"the outcomes of the family {model.family.name!r} are not a short list of categories"
+    if not model.summable:
+        return f"exp(loglik) of the family {model.family.name!r} does not sum to one over the outcomes"
+    if UNIT not in sample.sides:
+        return "the model has no unit effects to integrate out"
+    if model.dim >= MOST_CATEGORIES:
+        return f"{model.support} categories need too large a grid of effects, and it takes up to {MOST_CATEGORIES}"
+    if (n_effects := n_further_effects(problem)) > MOST_FURTHER_EFFECTS:
+        return f"it takes up to {MOST_FURTHER_EFFECTS:,} effects beside the units', and the model has {n_effects:,}"
+    for side in further_sides(problem) if model.outcome.vector_index else ():
+        counts = _category_counts(problem, side)
+        if (lacking := counts.any(1) & ~counts.all(1)).any():
+            level = f"{sample.effects[side].name} {problem.labels(side)[lacking.argmax()]}"
+            return f"a category never occurs in {level}, so an effect that it must estimate is infinite"
+    try:
+        chain = chain_of(problem)
+        sample.design.feedback()
+    except TwowayError as error:
+        return f"it must rebuild the lags along every path ({str(error).rstrip('.')})"
+    if chain.n_states > _MOST_STATES:
+        return f"the lags have {chain.n_states:,} combinations of values, and it takes up to {_MOST_STATES}"
+    return None
+
+
+def with_stayers(pruned: Problem) -> Problem:
+    """Keep the units whose outcome never varies too, in the periods and groups whose effects are finite."""
+    back = pruned.status == Status.INFINITE_UNIT
+    for side in further_sides(pruned):
+        back &= (pruned.devices.total(pruned.group_sizes(side)) > 0)[pruned.codes(side)]
+    status = np.array(pruned.devices.own_part(pruned.panel.status))
+    status[(status == Status.INFINITE_UNIT) & ~back[pruned.placement.source]] = Status.INFINITE_PERIOD
+    status[status == Status.INFINITE_UNIT] = Status.KEPT
+    return replace(pruned, panel=replace(pruned.panel, status=pruned.devices.put(status), closure=None))

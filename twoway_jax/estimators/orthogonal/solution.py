@@ -1,0 +1,109 @@
+"""A solved fit: each unit's posterior, and the roots under other choices of the ridge and the prior."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from twoway_jax.core.layout import UNIT
+from twoway_jax.core.panel import Params
+from twoway_jax.errors import ConvergenceError
+from twoway_jax.estimators.orthogonal.prior import integrate, other_priors
+from twoway_jax.estimators.orthogonal.roots import Root, solve_near
+from twoway_jax.estimators.orthogonal.scope import further_sides
+from twoway_jax.estimators.orthogonal.spells import Spells
+
+
+@dataclass(frozen=True, eq=False)
+class Posteriors:
+    """Of the units' effects under the working prior, for centred regressors. NaN for a unit that is not in the fit."""
+
+    centres: np.ndarray  # (d, N)
+    offsets: np.ndarray  # (d, G) of the nodes from a unit's centre
+    chances: np.ndarray  # (N, G)
+
+    @property
+    def means(self) -> np.ndarray:
+        return np.asarray(self.centres + self.offsets @ self.chances.T)
+
+    @property
+    def variances(self) -> np.ndarray:
+        return np.asarray(self.offsets**2 @ self.chances.T - (self.offsets @ self.chances.T) ** 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    root: Root
+
+    @property
+    def spells(self) -> Spells:
+        return self.root.moments.equations.spells
+
+    def further_effects(self, theta: np.ndarray) -> dict[str, np.ndarray]:
+        """side -> (..., d, G), from anything (..., P) that is laid out like θ."""
+        problem, effects = self.spells.problem, {}
+        used = len(problem.names)
+        for side in further_sides(problem):
+            size = problem.model.dim * len(problem.labels(side))
+            effects[side] = theta[..., used : used + size].reshape(*theta.shape[:-1], problem.model.dim, -1)
+            used += size
+        return effects
+
+    @cached_property
+    def _integrated(self) -> tuple[Posteriors, float]:
+        """A unit with several spells has one effect: its prior is the first spell's, and all its rows count."""
+        spells, prior = self.spells, self.root.moments.equations.prior
+        sample, nodes = spells.problem.sample, prior.nodes
+        in_time = np.argsort(sample.period[spells.first_row], kind="stable")
+        units, firsts = np.unique(spells.unit[in_time], return_index=True)
+        centres = np.full((len(sample.unit_labels), len(prior.root)), np.nan)
+        centres[units] = prior.centres[in_time[firsts]]
+        log_joint = np.tile(np.log(nodes.mass), (len(centres), 1))
+        by_node = integrate(spells, self.root.moments.theta, centres[spells.unit], nodes).by_node
+        np.add.at(log_joint, spells.unit, by_node)
+        highest = log_joint.max(1, keepdims=True)
+        chances = np.exp(log_joint - highest)
+        by_unit = (highest[:, 0] + np.log(chances.sum(1)))[spells.unit] / np.bincount(spells.unit)[spells.unit]
+        chances /= np.where(np.isnan(centres[:, :1]), np.nan, chances.sum(1, keepdims=True))
+        return Posteriors(centres.T, np.asarray(nodes.root @ nodes.grid), chances), spells.mean(by_unit) * spells.count
+
+    @property
+    def posteriors(self) -> Posteriors:
+        return self._integrated[0]
+
+    @property
+    def loglik(self) -> float:
+        """Integrated over the working prior."""
+        return float(self._integrated[1])
+
+    @cached_property
+    def params(self) -> Params:
+        """With the posterior means for the units' effects."""
+        problem, theta = self.spells.problem, self.root.moments.theta
+        devices, layout = problem.devices, problem.panel.layout
+
+        def laid_out(side: str, values: np.ndarray) -> Any:
+            size = layout.size(side) // (devices.n_hosts if side == UNIT else 1)
+            return devices.put(np.pad(values, [(0, 0), (0, size - values.shape[1])]), by_unit=side == UNIT)
+
+        effects = {UNIT: np.nan_to_num(self.posteriors.means), **self.further_effects(theta)}
+        common: Any = theta[: len(problem.names)]
+        return Params(common, {side: laid_out(side, values) for side, values in effects.items()})
+
+    @cached_property
+    def variants(self) -> dict[str, "Solution | None"]:
+        """None where there is no root."""
+        equations = self.root.moments.equations
+        others = {"ridge / 10": replace(equations, ridge=equations.ridge / 10)}
+        others |= {name: replace(equations, prior=prior) for name, prior in other_priors(self.spells, equations.prior).items()}
+        variants: dict[str, Solution | None] = {}
+        for name, other in others.items():
+            try:
+                root = solve_near(self.root, other)
+            except ConvergenceError:
+                variants[name] = None
+                continue
+            moments = replace(root.moments, inverses=[None] * len(root.moments.inverses))  # too large to keep
+            variants[name] = Solution(root._replace(moments=moments))
+        return variants
