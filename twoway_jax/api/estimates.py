@@ -10,10 +10,11 @@ import pandas as pd
 
 from twoway_jax.core.averaging import Request
 from twoway_jax.core.quantities import Row
+from twoway_jax.errors import TwowayError, check_flag
 from twoway_jax.estimators.fitting import uncorrected
 from twoway_jax.estimators.method import Fitted
 from twoway_jax.estimators.options import Vcov
-from twoway_jax.inference import averages, effects
+from twoway_jax.inference import averages, effects, integrated
 from twoway_jax.inference.averages import Settings
 from twoway_jax.inference.bias_terms import bias_terms
 from twoway_jax.inference.covariance import Covariance
@@ -32,6 +33,7 @@ class Estimates:
     _covariance: Covariance
 
     def __post_init__(self) -> None:
+        integrated.check_clusters(self._covariance)
         self.vcov()  # a covariance that cannot be had fails the fit, not a later call
 
     @classmethod
@@ -52,7 +54,13 @@ class Estimates:
 
     @property
     def method(self) -> str:
+        """What ran: never "auto"."""
         return self._fitted.recipe.method.name
+
+    @property
+    def reason(self) -> str | None:
+        """Why method="auto" chose this method; None if it was asked for by name."""
+        return self._fitted.reason
 
     @property
     def correction(self) -> str | None:
@@ -88,7 +96,7 @@ class Estimates:
     @property
     def loglik(self) -> float:
         """The log-likelihood, without any penalty, at the reported estimate."""
-        return float(self._fitted.estimate.fitted.loglik)
+        return float(self._fitted.estimate.fitted.loglik) * self._fitted.problem.model.scale
 
     @property
     def converged(self) -> bool:
@@ -101,8 +109,10 @@ class Estimates:
         return self._fitted.problem.dropped()
 
     @property
+    @in_float64
     def notes(self) -> tuple[str, ...]:
-        return tuple(self._covariance.notes())
+        chosen = [] if self.reason is None else [f"method='auto' chose {self.method!r}: {self.reason}."]
+        return (*chosen, *self._covariance.notes())
 
     @cached_property
     @in_float64
@@ -115,7 +125,14 @@ class Estimates:
         return type(self)(self._under(vcov))
 
     def _under(self, vcov: Vcov | None) -> Covariance:
-        return self._covariance if vcov is None else self._covariance.changed_to(vcov)
+        if vcov is None:
+            return self._covariance
+        integrated.check_clusters(covariance := self._covariance.changed_to(vcov))
+        return covariance
+
+    def _check_offered(self, name: str) -> None:
+        if reason := self._fitted.recipe.method.refuses.get(name):
+            raise TwowayError(f"`{name}` has no meaning for method={self.method!r}: {reason}.")
 
     def coef(self) -> pd.Series:
         return pd.Series(np.array(self._fitted.estimate.params.common), self._covariance.index, name="Estimate")
@@ -192,11 +209,26 @@ class Estimates:
         self, *, by: str | None = None, vcov: Vcov | None = None, level: float = 0.95, **settings: Any
     ) -> pd.DataFrame:
         """A dynamic binary model's long-run probability over all units, and the share of it from those who move."""
-        return self._averages(effects.long_run(self._fitted), ["term"], by, Settings.of(settings), vcov, level)
+        requests = effects.long_run(self._fitted)
+        if self._fitted.recipe.method.integrated:  # no unit is at a limit, so none is a stayer for good
+            requests = [one for one in requests if not one.spec.quantity.vanishes_at_limit]
+        return self._averages(requests, ["term"], by, Settings.of(settings), vcov, level)
+
+    @in_float64
+    def sensitivity(self, ape: bool = False) -> pd.DataFrame:
+        """For method="orthogonal": the coefficients, or the APEs, under a smaller ridge and other working priors.
+
+        The last column is the largest change in standard errors. NaN stands where a variant has no root.
+        """
+        check_flag("ape", ape)
+        problem = self._fitted.problem
+        requests = effects.partial_effects(problem) if ape else None
+        return integrated.sensitivity(self._covariance, requests, effects.partial_effect_levels(problem))
 
     @in_float64
     def bias_terms(self) -> pd.DataFrame:
         """Υ^β (a column for each parameter) and Υ^π ("pi") for each row used, at the MLE."""
+        self._check_offered("bias_terms")
         return bias_terms(self._fitted)
 
     @in_float64
@@ -227,6 +259,7 @@ class Estimates:
         """The LM test of values such as "lag(y) = 0", from a chain with those coefficients held fixed."""
         from twoway_jax.inference.hypotheses import score_test
 
+        self._check_offered("score_test")
         self._fitted.problem.devices.one_host_only("`score_test`")
         return score_test(self._under(vcov), restrictions)
 
@@ -246,6 +279,7 @@ class Estimates:
     @in_float64
     def bootstrap(self, reps: int = 199, seed: int = 0, **options: Any) -> Self:
         """A fit whose remaining bias is taken out by a parametric bootstrap, with bootstrap intervals."""
+        self._check_offered("bootstrap")
         refined = type(self)(refine(self._covariance, reps, seed, **options))
         vars(refined)["base"] = self  # the very object, with all that it has cached
         return refined
@@ -290,5 +324,5 @@ class Estimates:
             loglik=self.loglik,
             nobs=self.nobs,
             n_units=self.n_units,
-            n_periods=self.n_periods,
+            n_periods=None if sample.time_name is None else self.n_periods,
         )

@@ -1,7 +1,7 @@
 """`fit`, which reads as the list of steps."""
 
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from twoway_jax.api.result import Fit
@@ -13,6 +13,7 @@ from twoway_jax.estimators.methods import method_of
 from twoway_jax.estimators.options import Options, Vcov
 from twoway_jax.estimators.set_up import read_sample, set_up
 from twoway_jax.families import Family, as_family
+from twoway_jax.families.alternatives import Alternatives
 from twoway_jax.inference.covariance import parse_vcov
 from twoway_jax.runtime.compiled import in_float64
 from twoway_jax.runtime.devices import DeviceChoice, Devices
@@ -36,8 +37,8 @@ def fit(
     unit: str | None = None,
     time: str | None = None,
     repeats: bool = False,
-    trials: str | None = None,
-    alternatives: Mapping[str, Sequence[str]] | None = None,
+    trials: str | int | None = None,
+    alternatives: Alternatives | None = None,
     ridge: float | None = None,
     offset: Any = None,
     weights: Any = None,
@@ -59,12 +60,13 @@ def fit(
         data: a pandas or polars frame, or the path of a file.
         family: logit, probit, ologit, oprobit, mlogit, poisson, negbin, gaussian, binomial, ppml, fractional, or a
             `Family`.
-        method: mle, penalty, posterior, analytical or jackknife.
+        method: "auto" takes the best for the panel at hand; or mle, penalty, posterior, analytical, jackknife, or
+            orthogonal, which is for short, wide panels of binary or categorical outcomes.
         correction: for a penalty or a posterior: auto, SE, PE, SE+AC, GE-1, GE-2, AR or flat.
         bandwidth: L, how many periods apart the cross-time terms reach. By default 0, or 1 or 2 in a dynamic model.
         vcov: "model", "hetero", {"CRV1": "id"}, {"CRV1": "id+year"} or "posterior".
         sampler: "mh", "nuts", or an `MH` or `NUTS` with its settings.
-        seed: for the chains, and for the jackknife's halves.
+        seed: for the chains, the jackknife's halves, and the orthogonal estimator's drawn paths.
         effects: "both", "unit" or "time". By default, all that the formula names.
         unit: what lags and cross-time terms go by, such as "id" or "origin^destination". By default the first set.
         time: the column that orders a unit's rows. By default the second set.
@@ -84,7 +86,7 @@ def fit(
         functions: further functions that the formula may call, by name.
         devices: spread the units over so many devices, "all", those of "cpu" or "gpu", or a list of them. Under
             jax.distributed, every process makes this call with the rows of its own units.
-        progress: show a progress bar while sampling. By default, in a terminal or a notebook.
+        progress: show a progress bar while sampling or solving. By default, in a terminal or a notebook.
 
     Raises:
         TwowayError: for input that cannot be fitted, and its subclass ConvergenceError for a search that failed.

@@ -1,13 +1,14 @@
 """From the MLE to the chosen method's fit, or to an error that says why there is none."""
 
 import warnings
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
-from twoway_jax.errors import TwowayWarning
+from twoway_jax.errors import ConvergenceError, TwowayWarning
 from twoway_jax.estimators import failures
-from twoway_jax.estimators.method import Estimate, Fitted, Recipe, Task
+from twoway_jax.estimators.method import Candidate, Estimate, Fitted, Recipe, Task
 from twoway_jax.estimators.methods import method_of
 from twoway_jax.estimators.mle import MLE
 from twoway_jax.estimators.options import UNSET, Options
@@ -38,7 +39,25 @@ def make_recipe(options: Options, problem: Problem) -> Recipe:
     return method.plan(method, options, problem)
 
 
+def _first_to_succeed(
+    candidates: Iterable[Candidate], options: Options, problem: Problem, mle: Maximum, progress: bool
+) -> Fitted:
+    failed: dict[str, ConvergenceError] = {}
+    for method, reason in candidates:
+        try:
+            fitted = correct(replace(options, method=method.name), problem, mle, progress)
+        except ConvergenceError as error:
+            failed[method.name] = error
+            continue
+        causes = [f"method={name!r} failed ({str(error).partition('. ')[0]})" for name, error in failed.items()]
+        return replace(fitted, reason="; ".join(filter(None, [*causes, reason])))
+    first, *_ = failed.values()
+    raise ConvergenceError(f"Each method that suits the panel fails ({', '.join(failed)}). The first: {first}")
+
+
 def correct(options: Options, problem: Problem, mle: Maximum, progress: bool = False) -> Fitted:
+    if (candidates := method_of(options).candidates) is not None:
+        return _first_to_succeed(candidates(options, problem), options, problem, mle, progress)
     recipe = make_recipe(options, problem)
     found = recipe.method.estimate(recipe, Task(problem.panel, mle, key_from(options.seed), progress, problem))
     failures.check_estimate(problem, recipe, found)

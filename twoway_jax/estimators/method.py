@@ -1,6 +1,6 @@
 """What a method is, and the records that pass between its steps."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any, NamedTuple
@@ -29,6 +29,11 @@ class Recipe(NamedTuple):
     refits: bool = False  # J is taken with the effects refitted by maximum likelihood, not at the penalty's
 
 
+class Candidate(NamedTuple):
+    method: "Method"
+    reason: str  # why it suits the panel
+
+
 class Task(NamedTuple):
     """What a method starts from: one pruned panel, or a stack of them, and its MLE."""
 
@@ -47,6 +52,7 @@ class Failure(IntEnum):
     HALF = 4  # a half of the panel has no MLE
     CONSTRAINT = 5  # the correction breaks a parameter's constraint
     CURVATURE = 6  # the log-likelihood is not concave at the estimate, so there are no standard errors
+    ROOT = 7  # the moments have none
 
 
 class Estimate(NamedTuple):
@@ -134,6 +140,8 @@ class Method:
     variants: Callable[[Fitted], dict[str, Solved | None]] | None = None
     # For a method that integrates the units' effects out: its solution, with their posteriors.
     integrated: Callable[[Fitted], Any] | None = None
+    # For a method that only chooses among the others: those that suit, best first.
+    candidates: Callable[[Options, Problem], Iterable[Candidate]] | None = None
 
     @property
     def samples(self) -> bool:

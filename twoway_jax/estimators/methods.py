@@ -2,6 +2,7 @@
 
 from twoway_jax.errors import TwowayError, check_choice
 from twoway_jax.estimators.analytical import ANALYTICAL
+from twoway_jax.estimators.auto import AUTO
 from twoway_jax.estimators.jackknife import JACKKNIFE
 from twoway_jax.estimators.method import Method
 from twoway_jax.estimators.mle import MLE
@@ -11,6 +12,7 @@ from twoway_jax.estimators.penalty import PENALTY
 from twoway_jax.estimators.posterior import POSTERIOR
 
 METHODS = {method.name: method for method in (MLE, PENALTY, POSTERIOR, ANALYTICAL, JACKKNIFE, ORTHOGONAL)}
+CHOICES = METHODS | {AUTO.name: AUTO}
 
 
 def check_takes(method: Method, option: str) -> None:
@@ -21,7 +23,7 @@ def check_takes(method: Method, option: str) -> None:
 
 def method_of(options: Options) -> Method:
     """The method that the options name, once it is seen to take all of them."""
-    check_choice("method", options.method, METHODS)
+    check_choice("method", options.method, CHOICES)
     for option in options.given():
-        check_takes(METHODS[options.method], option)
-    return METHODS[options.method]
+        check_takes(CHOICES[options.method], option)
+    return CHOICES[options.method]

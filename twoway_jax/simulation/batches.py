@@ -6,15 +6,16 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy.special import ndtri
+import scipy
 
 from twoway_jax.core.averaging import Averaging, Request
 from twoway_jax.core.panel import Panel
-from twoway_jax.core.quantities import Row, RowFunction
+from twoway_jax.core.quantities import RowFunction
 from twoway_jax.errors import TwowayError
 from twoway_jax.estimators.delta_method import EffectNoise, effect_noise
 from twoway_jax.estimators.fitting import make_recipe
 from twoway_jax.estimators.method import Averaged, Failure, Recipe, Solved, Task
+from twoway_jax.estimators.methods import method_of
 from twoway_jax.estimators.options import Options
 from twoway_jax.estimators.set_up import read_sample, set_up
 from twoway_jax.estimators.steps import key_from
@@ -26,8 +27,9 @@ from twoway_jax.inference.sandwich import Sandwich
 from twoway_jax.inference.stacks import fit_anew, repeat, repeat_requests, stack_size
 from twoway_jax.problem.problem import Problem
 from twoway_jax.simulation.contenders import Contender, about
-from twoway_jax.simulation.designs import LEVEL_CATEGORY, Design, Tables
+from twoway_jax.simulation.designs import Design, Tables
 from twoway_jax.simulation.records import LEVEL, Records
+from twoway_jax.simulation.singly import Quantities, Single, mean_outcome
 
 _TRIAL_PANELS = 20
 
@@ -77,21 +79,9 @@ def _sandwich_variances(template: Sandwich, solved: Solved, averages: list[Avera
     return variances
 
 
-def _mean_outcome(row: Row) -> jax.Array:
-    return row.mean(row.eta, LEVEL_CATEGORY)
-
-
 def _level(problem: Problem) -> Request:
-    function = RowFunction(_mean_outcome, tuple(problem.term_names), tuple(problem.names))
+    function = RowFunction(mean_outcome, tuple(problem.term_names), tuple(problem.names))
     return Request(("mean",), Averaging(problem.model, function), problem.centre)
-
-
-class Quantities(NamedTuple):
-    """Which averages a study follows, and whether their truth is the population's."""
-
-    ape: bool
-    level: bool
-    population: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,17 +95,20 @@ class Runner:
     problem: Problem
     panel: Panel  # stacked, like the requests
     requests: list[Request]
-    entries: list[_Entry]
+    entries: list[_Entry | Single]
 
     @classmethod
     def of(
         cls, design: Design, contenders: dict[str, Contender], seed: int, count: int, quantities: Quantities
     ) -> "Runner":
         problem = _template(design, next(iter(contenders.values())).options, seed)
-        size, entries = stack_size(problem.panel, count), []
+        size, entries = stack_size(problem.panel, count), list[_Entry | Single]()
         requests = [*(partial_effects(problem) if quantities.ape else []), *([_level(problem)] * quantities.level)]
         for label, contender in contenders.items():
             try:
+                if not method_of(contender.options).stacks:
+                    entries.append(Single.of(design, contender, quantities, problem))
+                    continue
                 recipe, resampler = make_recipe(contender.options, problem), None
                 if contender.bootstrap:
                     bootstrap.check_possible(problem, recipe)
@@ -138,14 +131,27 @@ class Runner:
         return replace(self.panel, y=jax.device_put(y_table), x=jax.device_put(x_table)), starts
 
     def run(self, first: int) -> Records:
-        """The replications from `first` on. Estimators that share a fit or a bootstrap compute it once."""
+        """The replications from `first` on."""
         numbers = range(first, first + self.size)
         drawn = [self.design.draw(self.seed, number) for number in numbers]
+        truth = np.stack([self._truth(tables) for tables in drawn])
+        stacked = {place: entry for place, entry in enumerate(self.entries) if isinstance(entry, _Entry)}
+        outcomes = self._run_stacked(stacked, drawn, numbers) if stacked else {}
+        for place, entry in enumerate(self.entries):
+            if isinstance(entry, Single):
+                outcomes[place] = entry.outcome(list(map(self.design.frame, drawn)), numbers, truth.shape[1])
+        by_estimator = zip(*(outcomes[place] for place in sorted(outcomes)), strict=True)
+        return Records(truth, *(np.stack(one, 1) for one in by_estimator))
+
+    def _run_stacked(
+        self, entries: dict[int, _Entry], drawn: list[Tables], numbers: range
+    ) -> dict[int, tuple[np.ndarray, ...]]:
+        """Estimators that share a fit or a bootstrap compute it once."""
         panel, mle = fit_anew(self.problem.model, *self._stacked(drawn))
         fits: dict[tuple[Recipe, int], Solved] = {}
         errors: dict[tuple[Recipe, int, str, int], Errors] = {}
         outcomes = {}
-        for place, entry in sorted(enumerate(self.entries), key=lambda item: -item[1].contender.iterations):
+        for place, entry in sorted(entries.items(), key=lambda item: -item[1].contender.iterations):
             contender, recipe = entry.contender, entry.recipe
             fit_name, seeds = (recipe, contender.options.seed), [contender.options.seed + number for number in numbers]
             if fit_name not in fits:
@@ -158,8 +164,7 @@ class Runner:
                 own_errors = Errors(*(part[:, :, : contender.iterations] for part in errors[name]))
             with np.errstate(all="ignore"):  # failed replications hold anything
                 outcomes[place] = self._outcome(entry, fits[fit_name], own_errors)
-        by_estimator = zip(*(outcomes[place] for place in sorted(outcomes)), strict=True)
-        return Records(np.stack([self._truth(tables) for tables in drawn]), *(np.stack(one, 1) for one in by_estimator))
+        return outcomes
 
     def _truth(self, tables: Tables) -> np.ndarray:
         design, (ape, level, population) = self.design, self.quantities
@@ -195,7 +200,7 @@ class Runner:
                 of_common = (np.asarray(found.fitted.arrow.common_root) ** 2).sum(-1)
                 variances = np.column_stack([of_common, *(parts.variance for parts in averages)])
             se = np.sqrt(variances + added)
-            bounds = values[:, None] + ndtri(0.5 + LEVEL / 2) * np.stack([-se, se], 1)
+            bounds = values[:, None] + scipy.special.ndtri(0.5 + LEVEL / 2) * np.stack([-se, se], 1)
         failure[(failure == Failure.NONE) & ~np.isfinite(values + se).all(1)] = Failure.CURVATURE
         for part in (values, se, bounds):
             part[failure != Failure.NONE] = np.nan

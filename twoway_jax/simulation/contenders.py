@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from twoway_jax.errors import TwowayError, check_choice
-from twoway_jax.estimators.methods import METHODS, method_of
+from twoway_jax.estimators.methods import CHOICES, method_of
 from twoway_jax.estimators.options import Options
 from twoway_jax.families import as_family
 from twoway_jax.inference.averages import Settings, check_settings
@@ -13,7 +13,7 @@ from twoway_jax.inference.bootstrap import check_sizes
 from twoway_jax.samplers.settings import MH, NUTS, Sampler
 from twoway_jax.simulation.designs import Design
 
-_FIT_OPTIONS = ("method", "correction", "bandwidth", "vcov", "sampler", "seed", "expected", "splits")
+_FIT_OPTIONS = ("method", "correction", "bandwidth", "vcov", "sampler", "seed", "expected", "splits", "ridge")
 _FURTHER_OPTIONS = ("bootstrap", "iterations", "bias_rows")
 _SHORT_CHAINS = {"mh": MH(chains=1, warmup=40, draws=150), "nuts": NUTS(chains=1, warmup=100, draws=100)}
 DEFAULT_ESTIMATORS: dict[str, dict[str, Any]] = {"Uncorrected": {"method": "mle"}, "Penalty": {"method": "penalty"}}
@@ -42,8 +42,8 @@ class Contender:
         for name in given:
             check_choice("option", name, _FIT_OPTIONS + _FURTHER_OPTIONS)
         settings = {name: given[name] for name in _FIT_OPTIONS if name in given}
-        check_choice("method", given.get("method", Options.method), METHODS)
-        if METHODS[given.get("method", Options.method)].samples or "sampler" in given:
+        check_choice("method", given.get("method", Options.method), CHOICES)
+        if CHOICES[given.get("method", Options.method)].samples or "sampler" in given:
             settings["sampler"] = _fixed_length(given.get("sampler", "mh"))
         settings |= design.options | {"family": as_family(design.family)}
         options = Options(design.formula, **settings)

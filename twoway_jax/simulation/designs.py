@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+import scipy
 
 from twoway_jax.errors import TwowayError, check_choice, check_count
 from twoway_jax.families import Family
@@ -17,6 +17,12 @@ from twoway_jax.simulation.laws import LAWS, Law
 _OWN_DEFAULTS: dict[str, Any] = {"cutoffs": (-2.5, 0.5, 2.5), "n_categories": 3, "sigma": 1.0, "dispersion": 0.5}
 _POPULATION_UNITS, _POPULATION_PARTS = 60_000, 12
 LEVEL_CATEGORY = 1  # where the outcome is a category, the level that studies follow is this one's share
+# Rising functions of a standard normal, each with mean 0 and variance 1 (the bimodal's to four digits).
+_SHAPES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "normal": lambda score: score,
+    "bimodal": lambda score: (np.tanh(6 * score) + 0.3 * score) / 1.1966,
+    "skewed": lambda score: np.expm1(0.7 * score - 0.7**2 / 2) / np.sqrt(np.expm1(0.7**2)),
+}
 _STEP = 1e-4  # of the central difference behind z's true partial effect
 
 
@@ -49,11 +55,14 @@ class Design:
     z_coef: float = 1.0
     unit_mean: float = 0.0
     unit_sd: float = 0.25
+    unit_shape: str = "normal"
     period_sd: float = 0.25
     effect_coef: float = 1.0
     z_persistence: float = 0.5
     z_unit_loading: float = 1.0
     z_period_loading: float = 1.0
+    z_trend_loading: float = 0.0
+    z_spread_loading: float = 0.0
     z_sd: float = 0.5**0.5
     burn_in: int = 0
     lag_threshold: float = 0.0
@@ -78,6 +87,8 @@ class Design:
         if "lag_coef" in given and not dynamic:
             raise TwowayError("`lag_coef` has no meaning in a static design: add dynamic=True.")
         settled = {"dynamic": bool(dynamic), **_own_parameters(LAWS[name].parameter, given)}
+        check_choice("unit_shape", shape := given.get("unit_shape", cls.unit_shape), _SHAPES)
+        settled["unit_shape"] = shape
         if dynamic:
             settled["lag_coef"] = _numbers("lag_coef", given.get("lag_coef", 0.5), many=True)
         for key, least in (("n_units", 2), ("n_periods", 2), ("burn_in", 0)):
@@ -129,13 +140,17 @@ class Design:
     def _unfold(self, rng: np.random.Generator, unit_scores: np.ndarray, n_calendars: int) -> Tables:
         """The first lags come from the static model; then the burn-in, then the periods that are kept."""
         n_lags, n_units, own = len(self.lag_names), unit_scores.shape[1], np.array(self.own)
+        unit_scores, n_unfolded = _SHAPES[self.unit_shape](unit_scores), n_lags + self.burn_in + self.n_periods
+        spread = np.exp(self.z_spread_loading * np.tanh(unit_scores[0]))
         alpha, z = self.unit_mean + self.unit_sd * unit_scores, rng.normal(size=n_units)
         lags, periods = np.zeros((n_lags, n_units)), []
-        for period in range(n_lags + self.burn_in + self.n_periods):
+        for period in range(n_unfolded):
             gamma = rng.normal(0, self.period_sd, (self.dim, n_calendars))
             if period:
                 z = self.z_persistence * z + self.z_unit_loading * alpha[0] + self.z_period_loading * gamma[0]
-                z += rng.normal(0, self.z_sd, n_units)
+                from_middle = (period - n_unfolded + (self.n_periods + 1) / 2) / self.n_periods
+                z += self.z_trend_loading * unit_scores[0] * max(from_middle, -0.5)
+                z += spread * rng.normal(0, self.z_sd, n_units)
             index = self.z_coef * z + self.effect_coef * (alpha + gamma)
             if self.dynamic and period >= n_lags:
                 index += np.dot(self.lag_coef, lags)
@@ -206,7 +221,7 @@ def _own_parameters(name: str | None, given: dict[str, Any]) -> dict[str, Any]:
 def _population_mean(design: Design, of_panel: Callable[[Design, Tables], Any]) -> np.ndarray:
     """The mean over many units, each with time effects of its own and its α at a quantile, which cuts the noise."""
     rng = np.random.default_rng(0)
-    quantiles = np.tile(ndtri((np.arange(_POPULATION_UNITS) + 0.5) / _POPULATION_UNITS), (design.dim, 1))
+    quantiles = np.tile(scipy.special.ndtri((np.arange(_POPULATION_UNITS) + 0.5) / _POPULATION_UNITS), (design.dim, 1))
     parts = np.split(rng.permuted(quantiles, axis=1), _POPULATION_PARTS, axis=1)
     return np.mean([of_panel(design, design._unfold(rng, part, part.shape[1])) for part in parts], axis=0)
 
@@ -258,7 +273,7 @@ def simulate(
     seed: int = 0,
     *,
     replication: int = 0,
-    **parameters: float | Sequence[float],
+    **parameters: str | float | Sequence[float],
 ) -> Simulated:
     """Draw a balanced panel whose index is lag_coef · lag_y + z_coef · z + α + γ.
 
@@ -269,9 +284,12 @@ def simulate(
         replication: which of the seed's panels to draw. `study` runs over 0, 1, 2, ...
         lag_coef (0.5), z_coef (1): a list of m lag coefficients gives m lags, and so an AR(m) for gaussian.
         unit_mean (0), unit_sd (0.25), period_sd (0.25): of the normal effects α and γ.
+        unit_shape ("normal"): or "bimodal" or "skewed", with the same mean and standard deviation.
         effect_coef (1): their multiple in the index. With 0 they move z alone.
         z_persistence (0.5), z_unit_loading (1), z_period_loading (1), z_sd (√0.5): z is these multiples of its own
             lag, of α, of γ and of a standard normal shock. It starts as a standard normal.
+        z_trend_loading (0), z_spread_loading (0): tie α to the path of z. With u the standardised α, z rises by the
+            first times u over the panel, and its shock is scaled by exp(the second times tanh u).
         burn_in (0): periods that are simulated and discarded, after the first lags are drawn from the static model.
         cutoffs (-2.5, 0.5, 2.5), n_categories (3), sigma (1), dispersion (0.5): for the families that have them.
         lag_threshold (0): what an ordered design's latent outcome is compared with. Unless it is one of the cutoffs,

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from numpy.random import Generator
-from scipy.special import expit, ndtr, softmax
 
 Noise = Callable[..., np.ndarray]
 
@@ -60,12 +60,22 @@ def _normal(rng: Generator, eta: np.ndarray, sigma: np.ndarray) -> tuple[np.ndar
     return y, y
 
 
+def _logistic_cdf(z: np.ndarray) -> np.ndarray:
+    return np.asarray(scipy.special.expit(z))
+
+
+def _normal_cdf(z: np.ndarray) -> np.ndarray:
+    return np.asarray(scipy.special.ndtr(z))
+
+
 LAWS = {
-    "logit": _binary(Generator.logistic, expit),
-    "probit": _binary(Generator.normal, ndtr),
-    "ologit": _ordered(Generator.logistic, expit),
-    "oprobit": _ordered(Generator.normal, ndtr),
-    "mlogit": Law(_choice, lambda eta, _: softmax(_with_base(eta), axis=0), "n_categories", labelled=True),
+    "logit": _binary(Generator.logistic, _logistic_cdf),
+    "probit": _binary(Generator.normal, _normal_cdf),
+    "ologit": _ordered(Generator.logistic, _logistic_cdf),
+    "oprobit": _ordered(Generator.normal, _normal_cdf),
+    "mlogit": Law(
+        _choice, lambda eta, _: scipy.special.softmax(_with_base(eta), axis=0), "n_categories", labelled=True
+    ),
     "poisson": Law(_count, lambda eta, _: np.exp(eta)),
     "negbin": Law(_count, lambda eta, _: np.exp(eta), "dispersion"),
     "gaussian": Law(_normal, lambda eta, _: eta, "sigma", binary_lag=False),

@@ -8,12 +8,14 @@ from typing import Any
 from twoway_jax.errors import check_count, check_flag
 from twoway_jax.families import Family
 from twoway_jax.runtime.compiled import in_float64
+from twoway_jax.runtime.memory import check_fits
 from twoway_jax.runtime.progress import bar, wants_progress
-from twoway_jax.simulation.batches import Quantities, Runner
+from twoway_jax.simulation.batches import Runner
 from twoway_jax.simulation.contenders import DEFAULT_ESTIMATORS, Contender, read_estimators
 from twoway_jax.simulation.designs import Design
 from twoway_jax.simulation.records import Checkpoint, Records
 from twoway_jax.simulation.report import Study
+from twoway_jax.simulation.singly import Quantities
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,7 @@ class Plan:
             check_flag(name, value)
         design = Design.of(family, **parameters)
         contenders = read_estimators(design, DEFAULT_ESTIMATORS if estimators is None else estimators)
+        check_fits(f"`replications={replications:,}`", 64 * int(replications) * len(contenders) * len(design.coef))
         return cls(design, contenders, int(replications), int(seed), bool(ape), bool(population), bool(level))
 
     @property
@@ -98,13 +101,13 @@ def study(
     population: bool = True,
     progress: bool | None = None,
     checkpoint: str | os.PathLike | None = None,
-    **parameters: float | Sequence[float],
+    **parameters: str | float | Sequence[float],
 ) -> Study:
     """Fit each estimator to the panels `simulate(..., seed=seed, replication=r)`, for r = 0, 1, 2, ...
 
     Args:
         estimators: label -> options; by default the MLE and the default penalty. The options are `fit`'s method,
-            correction, bandwidth, vcov, sampler, expected, splits and seed (replication r adds r to it); `ape`'s
+            correction, bandwidth, vcov, sampler, expected, splits, ridge and seed (replication r adds r to it); `ape`'s
             bias_rows; and `bootstrap`, a number of replications to refine by, with its `iterations`.
             A posterior runs one short chain unless its sampler says otherwise.
         ape: study the average partial effects too.

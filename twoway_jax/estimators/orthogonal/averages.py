@@ -41,7 +41,8 @@ def _period_variance(problem: Problem, deviations: np.ndarray, weights: np.ndarr
         return 0.0
     by_period = np.bincount(problem.codes(PERIOD), weights * deviations, len(problem.labels(PERIOD)))
     own = weights**2 if problem.has_fractional_weights else weights
-    return max(0.0, float((problem.devices.total(by_period) ** 2).sum() - problem.devices.total(own @ deviations**2)))
+    variance = (problem.devices.total(by_period) ** 2).sum() - problem.devices.total(own @ deviations**2)
+    return max(0.0, float(variance)) * len(by_period) / max(len(by_period) - 1, 1)  # the periods are few
 
 
 def average(root: Root, params: Params, request: Request) -> Averaged:
@@ -55,7 +56,10 @@ def average(root: Root, params: Params, request: Request) -> Averaged:
     tables, others = _split(problem, request.data)
 
     def run(parcel: Parcel, point: kernels.Point, inverse: Any) -> kernels.Contribution:
-        own, counted = jax.tree.map(lambda table: _by_state(parcel, table), tables), member[parcel.rows] & parcel.present
+        own, counted = (
+            jax.tree.map(lambda table: _by_state(parcel, table), tables),
+            member[parcel.rows] & parcel.present,
+        )
         spec = (parcel.form, quantity)
         return kernels.contributions(spec, parcel.data, point, inverse, counted, own, nodes, ridge, others)
 

@@ -90,7 +90,9 @@ class Moments:
         """(P, P) of the mean."""
         spells, nodes, ridge = self.equations.spells, self.equations.prior.nodes, np.float64(self.equations.ridge)
         total = np.zeros((spells.n_parameters, spells.n_parameters))
-        runs = self.each(lambda one, point, inverse: kernels.jacobians(one.form, one.data, point, inverse, nodes, ridge))
+        runs = self.each(
+            lambda one, point, inverse: kernels.jacobians(one.form, one.data, point, inverse, nodes, ridge)
+        )
         for parcel, local in runs:
             slots, weight = parcel.slots[: parcel.size], spells.weight[parcel.spells[: parcel.size], None, None]
             entries = weight * local[:, parcel.places[:, None], parcel.places]

@@ -163,7 +163,9 @@ def _moment(
     return to_local(stored(weights))[0], inverse
 
 
-def _for_each(form: Form, function: Callable[..., Any], own: tuple[Any, ...], shared: tuple[Any, ...], light: bool = False) -> Any:
+def _for_each(
+    form: Form, function: Callable[..., Any], own: tuple[Any, ...], shared: tuple[Any, ...], light: bool = False
+) -> Any:
     """`function(*own, *shared)` for each spell of a parcel.
 
     A CPU takes one spell at a time, whose arrays then stay in its cache: twice as fast as eight. That also keeps
@@ -194,7 +196,8 @@ def integrals(form: Form, spells: Spell, points: Point, nodes: Nodes) -> Integra
     def one(spell: Spell, point: Point, nodes: Nodes) -> Integral:
         def rows(at: Point, eta: Array) -> Array:
             y, present, columns = jax.tree.map(
-                lambda values: _by_cell(values, 1, eta.shape[-1] // len(spell.y)), (spell.y, spell.present, spell.columns)
+                lambda values: _by_cell(values, 1, eta.shape[-1] // len(spell.y)),
+                (spell.y, spell.present, spell.columns),
             )
             extras = form.model.split(_common(form, at.local))[1]
             return jnp.where(present, form.model.loglik(y, eta, extras, columns), 0.0)
@@ -269,7 +272,9 @@ def contributions(
         spell: Spell, point: Point, inverse: Array, member: Array, own: Any, nodes: Nodes, ridge: Array, others: Any
     ) -> Contribution:
         n_nodes, chain = len(nodes.mass), form.chain
-        own = jax.tree.map(lambda table: _by_cell(table.reshape(*table.shape[:-2], chain.length * chain.n_states), 1, n_nodes), own)
+        own = jax.tree.map(
+            lambda table: _by_cell(table.reshape(*table.shape[:-2], chain.length * chain.n_states), 1, n_nodes), own
+        )
         data = jax.tree.map(lambda a, b: b if a is None else a, own, others, is_leaf=lambda leaf: leaf is None)
         counted = _by_cell(member, chain.n_states, n_nodes)
 

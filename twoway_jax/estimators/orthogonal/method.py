@@ -69,7 +69,7 @@ def _averager(solved: Solved) -> Averager:
 
 def _store(fitted: Fitted) -> Record:
     solution: Solution = fitted.estimate.own
-    moments, basis, slope = solution.root
+    moments = solution.root.moments
     prior = moments.equations.prior
     by_row = np.argsort(solution.spells.first_row)  # the spells' own order may change with the release
     return {
@@ -77,8 +77,8 @@ def _store(fitted: Fitted) -> Record:
             "ridge": moments.equations.ridge,
             "prior": prior._replace(centres=prior.centres[by_row])._asdict(),
             "theta": moments.theta,
-            "basis": basis,
-            "slope": slope,
+            "basis": solution.root.basis,
+            "slope": solution.root.slope,
             "loglik": solution.loglik,
         }
     }
@@ -150,8 +150,10 @@ def _facts(fitted: Fitted) -> dict[str, str]:
     spreads = ", ".join(f"{spread:.3g}" for spread in np.linalg.norm(prior.root, axis=1))
     return {
         "Ridge": f"{fitted.recipe.settings:g}",
-        "Working prior": f"normal, s.d. {spreads}, on {len(prior.nodes.mass)} nodes; the log-likelihood is integrated over it",
-        "Paths": f"{counted(len(spells.length), 'spell')}; " + (f"{n_paths} drawn for each long one" if n_paths else "all listed"),
+        "Working prior": f"normal, s.d. {spreads}, on {len(prior.nodes.mass)} nodes; "
+        "the log-likelihood is integrated over it",
+        "Paths": f"{counted(len(spells.length), 'spell')}; "
+        + (f"{n_paths} drawn for each long one" if n_paths else "all listed"),
     }
 
 

@@ -87,7 +87,9 @@ def _covariates(spells: Spells) -> np.ndarray:
 
 def integrate(spells: Spells, theta: np.ndarray, centres: np.ndarray, nodes: Nodes) -> Integral:
     """Joined over the parcels, but for the gradient in the local parameters, which is sparse and in θ."""
-    runs = spells.each(lambda _, one: kernels.integrals(one.form, one.data._replace(drawn=None), one.point(theta, centres), nodes))
+    runs = spells.each(
+        lambda _, one: kernels.integrals(one.form, one.data._replace(drawn=None), one.point(theta, centres), nodes)
+    )
     parts = [found for _, found in runs]
 
     def joined(pick: Callable[[Integral], Any]) -> Any:
@@ -175,7 +177,12 @@ def fit_prior(spells: Spells, advance: Callable[[], None]) -> Prior:
             return np.asarray(square + np.diag(shrinkage + 1e-9 * np.diagonal(square) + 1e-300))
 
         value = float(spells.mean(found.loglik)) - 0.5 * shrinkage @ at**2
-        return _Height(value if np.isfinite(gradient).all() and admits(spells, theta) else -np.inf, gradient, outer, found.curvature)  # type: ignore[arg-type]
+        return _Height(
+            value if np.isfinite(gradient).all() and admits(spells, theta) else -np.inf,
+            gradient,
+            outer,
+            found.curvature,
+        )  # type: ignore[arg-type]
 
     at = np.concatenate([problem.start.common, np.zeros(n_theta - n_common + n_slopes), np.eye(dim)[lower]])
     prior = Prior(*unpack(at), curvature=np.zeros((dim, dim)), count=_RULES[dim].counts[0])

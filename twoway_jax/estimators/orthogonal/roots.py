@@ -1,7 +1,8 @@
 """Solve the moments: Broyden's steps while they do well, and the true Jacobian when they do not and at the end."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy
@@ -22,14 +23,19 @@ _SINGULAR = 1e-7
 _ADVICE = "Use method='analytical', which needs no root."
 
 
-class Root(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Root:
     moments: Moments
     basis: np.ndarray  # (P, Q) the directions in which θ is estimated
     slope: np.ndarray  # (Q, Q) the mean moment's Jacobian along them
 
+    @cached_property
+    def _inverse(self) -> np.ndarray:
+        return np.linalg.inv(self.slope)
+
     def influence(self, gradient: np.ndarray) -> np.ndarray:
         """(n,) each spell's unweighted part in the error of gradient′θ."""
-        direction = self.basis @ np.linalg.solve(self.slope.T, self.basis.T @ gradient)
+        direction = self.basis @ (gradient @ self.basis @ self._inverse)
         return np.asarray(self.moments.by_spell @ direction / -self.moments.equations.spells.count)
 
 
@@ -59,8 +65,9 @@ def directions(spells: Spells) -> np.ndarray:
     scale = np.sqrt(squares[:n_terms])
     left, combinations = np.linalg.eigh((within[:n_terms, :n_terms] - explained @ explained.T) / np.outer(scale, scale))
     if (lost := (combinations[:, left < 1e-11] ** 2).sum(1) > 0.01).any():
+        terms = listing(map(repr, np.array(problem.term_names)[lost].tolist()))
         raise ConvergenceError(
-            f"The orthogonal moments' Jacobian is singular: {listing(map(repr, np.array(problem.term_names)[lost].tolist()))} "
+            f"The orthogonal moments' Jacobian is singular: {terms} "
             f"does not vary, beside the other terms and the effects, within any run of consecutive rows. {_ADVICE}"
         )
     # θ holds each set's effects category by category.
@@ -103,14 +110,15 @@ def _no_root(moments: Moments, basis: np.ndarray, start: np.ndarray) -> Converge
     moved = np.linalg.lstsq(basis, moments.theta - start)[0]
     return ConvergenceError(
         "The orthogonal moments have no root near the random-effects estimate: the search ran off or stalled in "
-        f"{_blamed(moments, basis, moved if moved.any() else basis.T @ moments.mean)}. That happens with few units that "
-        f"change their outcome, or with two or three periods. A larger `ridge` leans more on the working prior. {_ADVICE}"
+        f"{_blamed(moments, basis, moved if moved.any() else basis.T @ moments.mean)}. That happens with few units "
+        "that change their outcome, or with two or three periods. "
+        f"A larger `ridge` leans more on the working prior. {_ADVICE}"
     )
 
 
 def _search(root: Root, advance: Callable[[], None], tolerance: float, exact: bool) -> Root:
     """From an approximate slope. With `exact`, the result has the true one."""
-    here, basis, slope = root
+    here, basis, slope = root.moments, root.basis, root.slope
     equations, start = here.equations, here.theta
     true_slope, true_at, n_jacobians, stalled = slope, None, 0, False
     for _ in range(_MOST_STEPS):
@@ -156,5 +164,5 @@ def solve(equations: Equations, advance: Callable[[], None]) -> Root:
 
 def solve_near(root: Root, equations: Equations) -> Root:
     """The root of equations much like those solved, to a hundredth of a standard error. Its slope is only near."""
-    start = root._replace(moments=equations.at(root.moments.theta))
+    start = replace(root, moments=equations.at(root.moments.theta))
     return _search(start, lambda: None, 0.01 / np.sqrt(equations.spells.count), exact=False)

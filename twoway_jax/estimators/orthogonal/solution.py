@@ -1,5 +1,6 @@
 """A solved fit: each unit's posterior, and the roots under other choices of the ridge and the prior."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -26,6 +27,15 @@ class Posteriors:
     @property
     def means(self) -> np.ndarray:
         return np.asarray(self.centres + self.offsets @ self.chances.T)
+
+    def around_means(self, units: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For each node: its distance (d, m) from these units' means, and its chance (m,)."""
+        from_means = (self.centres - self.means)[:, units]
+        for offset, chances in zip(self.offsets.T, self.chances.T, strict=True):
+            yield (
+                np.nan_to_num(from_means + offset[:, None]),
+                np.nan_to_num(chances[units], nan=1 / len(self.offsets.T)),
+            )
 
     @property
     def variances(self) -> np.ndarray:
@@ -96,7 +106,9 @@ class Solution:
         """None where there is no root."""
         equations = self.root.moments.equations
         others = {"ridge / 10": replace(equations, ridge=equations.ridge / 10)}
-        others |= {name: replace(equations, prior=prior) for name, prior in other_priors(self.spells, equations.prior).items()}
+        others |= {
+            name: replace(equations, prior=prior) for name, prior in other_priors(self.spells, equations.prior).items()
+        }
         variants: dict[str, Solution | None] = {}
         for name, other in others.items():
             try:
@@ -105,5 +117,5 @@ class Solution:
                 variants[name] = None
                 continue
             moments = replace(root.moments, inverses=[None] * len(root.moments.inverses))  # too large to keep
-            variants[name] = Solution(root._replace(moments=moments))
+            variants[name] = Solution(replace(root, moments=moments))
         return variants

@@ -190,7 +190,9 @@ class Spells:
         """The chain rule, from each parcel's gradients in its local parameters to a sparse (n, P) in θ."""
         values = [own[:, parcel.places].ravel() for parcel, own in zip(self.parcels, by_local, strict=True)]
         columns, ends = self._pattern
-        return scipy.sparse.csr_array((np.concatenate(values), columns.copy(), ends.copy()), (len(self.length), self.n_parameters))
+        return scipy.sparse.csr_array(
+            (np.concatenate(values), columns.copy(), ends.copy()), (len(self.length), self.n_parameters)
+        )
 
     @cached_property
     def _pattern(self) -> tuple[np.ndarray, np.ndarray]:
