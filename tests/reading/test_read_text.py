@@ -138,6 +138,7 @@ ROWS = "id,day,y,x\n" + "".join(f"{unit},2001-01-0{day},1,0.5\n" for unit in (1,
         ROWS + "TOTAL,Total,6,3",
         ROWS + ",Grand total:,6,3\n,,,\n",
         ROWS + "Sum,6\nAverage,,1,0.5\n",
+        ROWS + "All units,,1,0.5\nN,,6,6\n",
         ROWS + ",,6,3\n",
         ROWS + "9,,6,3.0\n",
         ROWS + "Source: Eurostat, 2024\n* provisional\n",
@@ -163,6 +164,10 @@ def test_totals_footnotes_and_units_are_left_out_with_a_note(read_text, content)
 )
 def test_rows_that_only_resemble_totals_stay(read_text, content):
     assert len(read_text(content)) == 4
+
+
+def test_one_count_may_equal_the_sum_of_the_others(read_text):
+    assert len(read_text("id,y\na,1\nb,1\nc,1\nd,1\ne,4\n")) == 5
 
 
 def test_a_total_in_each_period_is_remarked_on(read_text):

@@ -2,6 +2,7 @@
 
 import zipfile
 from datetime import date
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -58,6 +59,18 @@ def test_cells_keep_their_meaning(tmp_path):
 
 def test_a_stored_number_is_not_read_by_the_decimal_mark_of_typed_text(workbook):
     assert read(workbook(data=[["typed", "x"], ["1,5", 1.234], ["2,5", "7"]]))["x"].tolist() == [1.234, 7]
+
+
+@pytest.mark.parametrize("name", ["sheets.xls", "sheets.xlsb"])
+def test_binary_workbooks(name):
+    """Each has a hidden sheet with fewer rows before the visible one."""
+    frame = read(Path(__file__).parents[1] / "fixtures" / name)
+    assert frame[["id", "x"]].to_dict("list") == {"id": ["007", "7", "7"], "x": [0.5, 1.5, 2]}
+    assert frame["when"].tolist() == pd.date_range("2001-01-31", periods=3, freq="ME").tolist()
+
+
+def test_long_ids_keep_their_digits(workbook):
+    assert read(workbook(data=[["id", "x"], [10**17, 1], [2 * 10**17, 2]]))["id"][0] == str(10**17)
 
 
 def test_options_for_cells(workbook):

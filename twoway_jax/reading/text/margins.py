@@ -19,6 +19,8 @@ _TOTAL = re.compile(
     r"|gesamtergebnis|average|mean|итого|всего|合计|总计|合計|합계)(?: général| general| geral| ?\(.*\))? ?:?",
     re.IGNORECASE,
 )
+# These could be a unit's name, so they count only at the start of a row that has empty cells.
+_SUMMARY = re.compile(r"(?:total|sum|all|overall|average|mean)\b.*|n|count|median|min|max|std|sd", re.IGNORECASE)
 _FOOTNOTE = re.compile(
     r"(?:sources?|notes?|quelle|fuente|fonte)\b.*[: ].*|[*#©†].*|```|\([0-9]+ rows.*\)", re.IGNORECASE
 )
@@ -102,9 +104,13 @@ def find_footer(rows: list[list[str]], width: int, occurrences: Callable[[str], 
 def _is_total(row: list[str], width: int, occurrences: Callable[[str], int]) -> bool:
     cells = [cell for cell in row if cell.strip()]
     words = [cell for cell in cells if cell.strip() not in MISSING_MARKS and not is_number(cell)]
-    # Further along a full row, "average" is an answer.
-    labels = words[:1] if len(cells) < width else cells[:1]
-    return any(_TOTAL.fullmatch(label.strip()) and occurrences(label) <= row.count(label) for label in labels)
+    sparse = len(cells) < width
+    labels = words[:1] if sparse else cells[:1]  # further along a full row, "average" is an answer
+    return any(
+        (_TOTAL.fullmatch(label.strip()) or (sparse and label == row[0] and _SUMMARY.fullmatch(label.strip())))
+        and occurrences(label) <= row.count(label)
+        for label in labels
+    )
 
 
 def _is_footnote(row: list[str], width: int, apart: bool, occurrences: Callable[[str], int]) -> bool:
@@ -131,7 +137,7 @@ def without_sums(table: pd.DataFrame) -> pd.DataFrame:
                 if not np.isclose(last, np.nansum(above), rtol=1e-4):
                     return table
             larger += abs(last) > np.fmax.reduce(np.abs(above))
-    if not larger:
+    if larger < (1 if table.iloc[-1].isna().any() else 2):  # in a full row, one sum may be chance
         return table
     return with_notes(table.iloc[:-1].copy(), "The last row holds the sums of the rows above it, and was left out.")
 

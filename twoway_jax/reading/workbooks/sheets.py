@@ -22,7 +22,8 @@ def open_workbook(content: bytes) -> Any:
 
 
 def as_words(rows: Iterable[Iterable[Any]]) -> list[list[str]]:
-    return [[str(cell).removesuffix(".0") if isinstance(cell, float) else str(cell) for cell in row] for row in rows]
+    """Every number is stored as a float; a whole one is spelled with all its digits and no point."""
+    return [[str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell) for cell in row] for row in rows]
 
 
 def choose_sheet(
