@@ -29,7 +29,7 @@ from twoway_jax.problem.problem import Problem
 from twoway_jax.simulation.contenders import Contender, about
 from twoway_jax.simulation.designs import Design, Tables
 from twoway_jax.simulation.records import LEVEL, Records
-from twoway_jax.simulation.singly import Quantities, Single, mean_outcome
+from twoway_jax.simulation.singly import Outcome, Quantities, Replication, Single, mean_outcome, run_singly
 
 _TRIAL_PANELS = 20
 
@@ -106,7 +106,7 @@ class Runner:
         requests = [*(partial_effects(problem) if quantities.ape else []), *([_level(problem)] * quantities.level)]
         for label, contender in contenders.items():
             try:
-                if not method_of(contender.options).stacks:
+                if not (design.stacks and method_of(contender.options).stacks):
                     entries.append(Single.of(design, contender, quantities, problem))
                     continue
                 recipe, resampler = make_recipe(contender.options, problem), None
@@ -116,7 +116,9 @@ class Runner:
                 entries.append(_Entry(contender, recipe, _sandwich(contender.options, problem, recipe), resampler))
             except TwowayError as error:
                 raise about(label, error) from None
-        panel, requests = repeat(problem.panel, size), repeat_requests(requests, size)
+        panel = problem.panel
+        if any(isinstance(entry, _Entry) for entry in entries):
+            panel, requests = repeat(panel, size), repeat_requests(requests, size)
         return cls(design, seed, quantities, size, problem, panel, requests, entries)
 
     def _stacked(self, drawn: list[Tables]) -> tuple[Panel, np.ndarray]:
@@ -137,15 +139,13 @@ class Runner:
         truth = np.stack([self._truth(tables) for tables in drawn])
         stacked = {place: entry for place, entry in enumerate(self.entries) if isinstance(entry, _Entry)}
         outcomes = self._run_stacked(stacked, drawn, numbers) if stacked else {}
-        for place, entry in enumerate(self.entries):
-            if isinstance(entry, Single):
-                outcomes[place] = entry.outcome(list(map(self.design.frame, drawn)), numbers, truth.shape[1])
+        singles = {place: entry for place, entry in enumerate(self.entries) if isinstance(entry, Single)}
+        replications = (Replication(self.design, tables, number) for tables, number in zip(drawn, numbers, strict=True))
+        outcomes |= zip(singles, run_singly(list(singles.values()), replications, truth.shape), strict=True)
         by_estimator = zip(*(outcomes[place] for place in sorted(outcomes)), strict=True)
         return Records(truth, *(np.stack(one, 1) for one in by_estimator))
 
-    def _run_stacked(
-        self, entries: dict[int, _Entry], drawn: list[Tables], numbers: range
-    ) -> dict[int, tuple[np.ndarray, ...]]:
+    def _run_stacked(self, entries: dict[int, _Entry], drawn: list[Tables], numbers: range) -> dict[int, Outcome]:
         """Estimators that share a fit or a bootstrap compute it once."""
         panel, mle = fit_anew(self.problem.model, *self._stacked(drawn))
         fits: dict[tuple[Recipe, int], Solved] = {}
@@ -172,7 +172,7 @@ class Runner:
         levels = [design.level if population else design.mean_level(tables)] if level else []
         return np.concatenate([design.coef, effects, levels])
 
-    def _outcome(self, entry: _Entry, solved: Solved, errors: Errors | None) -> tuple[np.ndarray, ...]:
+    def _outcome(self, entry: _Entry, solved: Solved, errors: Errors | None) -> Outcome:
         """One estimator's part of the `Records`."""
         found, n_common, method = solved.estimate, len(self.problem.names), entry.recipe.method
         averager = method.averager(solved)

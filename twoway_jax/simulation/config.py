@@ -12,12 +12,13 @@ from twoway_jax.errors import TwowayError
 from twoway_jax.simulation import sections
 from twoway_jax.simulation.designs import Design
 from twoway_jax.simulation.fit_tables import Data, FitTable
+from twoway_jax.simulation.networks import NetworkDesign
 from twoway_jax.simulation.report import Study
 from twoway_jax.simulation.sections import Section, check_keys, file_name, inside, sections_of, value_of
 from twoway_jax.simulation.studies import Plan
 
 Location = str | os.PathLike[str]
-_STUDY_KEYS = ("name", "family", "estimators", "replications", "seed", "ape", "level", "population")
+_STUDY_KEYS = ("name", "family", "estimators", "replications", "seed", "ape", "level", "network", "population")
 
 
 def plans_of(config: Section, replications: int | None = None) -> dict[str, Plan]:
@@ -25,7 +26,7 @@ def plans_of(config: Section, replications: int | None = None) -> dict[str, Plan
     plans = []
     for name, section in sections_of(config, "study"):
         with inside(f"The study {name!r}"):
-            check_keys(section, [*_STUDY_KEYS, *Design.parameters()])
+            check_keys(section, [*_STUDY_KEYS, *(NetworkDesign if section.get("network") else Design).parameters()])
             value_of(section, "family", str)
             given = {key: value for key, value in section.items() if key != "name"}
             given |= {"estimators": sections.estimators_of(section)} if "estimators" in section else {}

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property, lru_cache
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -68,6 +68,9 @@ class Design:
     lag_threshold: float = 0.0
     own: tuple[float, ...] = ()  # the cutoffs, σ or dispersion
     dim: int = 1  # of the index
+
+    stacks: ClassVar[bool] = True  # its panels differ in y and x alone, and can be fitted as a stack
+    counted: ClassVar[str] = "N = {}"  # how a title gives `n_units`
 
     @classmethod
     def parameters(cls) -> list[str]:

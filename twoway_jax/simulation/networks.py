@@ -28,6 +28,9 @@ class NetworkDesign(Design):
     variance_power: float = 1.0
     error_persistence: float = 0.3
 
+    stacks = False
+    counted = "{} nodes"
+
     @classmethod
     def parameters(cls) -> list[str]:
         return [*_SHARED, *_OF_FLOWS]

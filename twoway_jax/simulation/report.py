@@ -118,7 +118,7 @@ class Study:
             pairs = zip(table[name], table[f"{name} ±"], strict=True)
             shown[name] = ["-" if np.isnan(value) else f"{value:.{digits}f} ({by:.{digits}f})" for value, by in pairs]
         title = (
-            f"{'Dynamic' if design.dynamic else 'Static'} {design.family}, N = {design.n_units}, "
+            f"{'Dynamic' if design.dynamic else 'Static'} {design.family}, {design.counted.format(design.n_units)}, "
             f"T = {design.n_periods}: {self.replications} replications, with simulation errors in parentheses"
         )
         text = shown.assign(Failed=table["Failed"]).to_string()

@@ -13,6 +13,7 @@ from twoway_jax.runtime.progress import bar, wants_progress
 from twoway_jax.simulation.batches import Runner
 from twoway_jax.simulation.contenders import DEFAULT_ESTIMATORS, Contender, read_estimators
 from twoway_jax.simulation.designs import Design
+from twoway_jax.simulation.networks import NetworkDesign
 from twoway_jax.simulation.records import Checkpoint, Records
 from twoway_jax.simulation.report import Study
 from twoway_jax.simulation.singly import Quantities
@@ -40,13 +41,14 @@ class Plan:
         ape: bool = True,
         population: bool = True,
         level: bool = False,
+        network: bool = False,
         **parameters: Any,
     ) -> "Plan":
         check_count("replications", replications, 2)
         check_count("seed", seed, 0)
-        for name, value in (("ape", ape), ("population", population), ("level", level)):
+        for name, value in (("ape", ape), ("population", population), ("level", level), ("network", network)):
             check_flag(name, value)
-        design = Design.of(family, **parameters)
+        design = (NetworkDesign if network else Design).of(family, **parameters)
         contenders = read_estimators(design, DEFAULT_ESTIMATORS if estimators is None else estimators)
         check_fits(f"`replications={replications:,}`", 64 * int(replications) * len(contenders) * len(design.coef))
         return cls(design, contenders, int(replications), int(seed), bool(ape), bool(population), bool(level))
@@ -99,6 +101,7 @@ def study(
     ape: bool = True,
     level: bool = False,
     population: bool = True,
+    network: bool = False,
     progress: bool | None = None,
     checkpoint: str | os.PathLike | None = None,
     **parameters: str | float | Sequence[float],
@@ -114,10 +117,11 @@ def study(
         level: study the mean outcome too, or the second category's share.
         population: judge them against the population's, with `ape(population=True)`'s errors. False judges them
             against each panel's own.
+        network: draw the designs of `simulate_network`, with `n_units` nodes.
         progress: show a progress bar. By default, in a terminal or a notebook.
         checkpoint: a file that holds the finished replications. The same call resumes from it, and may ask for more.
         parameters: of the design; see `simulate`.
     """
     sizes = {"n_units": n_units, "n_periods": n_periods, "dynamic": dynamic}
-    plan = Plan.of(family, estimators, replications, seed, ape, population, level, **sizes, **parameters)
+    plan = Plan.of(family, estimators, replications, seed, ape, population, level, network, **sizes, **parameters)
     return plan.run(wants_progress(progress), checkpoint)

@@ -8,7 +8,8 @@ from twoway_jax.core.layout import UNIT
 from twoway_jax.core.panel import Status
 from twoway_jax.errors import TwowayError
 from twoway_jax.estimators.orthogonal.paths import Chain
-from twoway_jax.problem.problem import Problem
+from twoway_jax.problem.patterns import emptied_cells
+from twoway_jax.problem.problem import SEPARATES, Problem
 
 MOST_CATEGORIES = 5  # of a multinomial outcome
 MOST_FURTHER_EFFECTS = 1_000
@@ -78,6 +79,9 @@ def with_stayers(pruned: Problem) -> Problem:
     back = pruned.status == Status.INFINITE_UNIT
     for side in further_sides(pruned):
         back &= (pruned.devices.total(pruned.group_sizes(side)) > 0)[pruned.codes(side)]
+    for name, reason in pruned.dropped_terms.items():
+        if reason == SEPARATES:
+            back &= ~emptied_cells(pruned, name)[1]
     status = np.array(pruned.devices.own_part(pruned.panel.status))
     status[(status == Status.INFINITE_UNIT) & ~back[pruned.placement.source]] = Status.INFINITE_PERIOD
     status[status == Status.INFINITE_UNIT] = Status.KEPT
