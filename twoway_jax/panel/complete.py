@@ -16,24 +16,22 @@ from twoway_jax.panel.roles import Roles
 from twoway_jax.panel.row_options import RowOption
 
 
-def check_index(roles: Roles, ids: Ids, index: PanelIndex, shifts: list[Variable]) -> bool:
-    """Refuse an index that cannot give these lags and leads. Returns whether a unit has several rows in a period."""
+def check_index(roles: Roles, ids: Ids, index: PanelIndex, shifts: list[Variable]) -> None:
+    """Refuse an index that cannot give these lags and leads, or that has repeats where none is expected."""
     if shifts and index.times is None:
         raise TwowayError(f"{shifts[0].name} needs the order of the periods. {index.problem}")
-    if roles.time is None or not len(rows := index.repeated_rows()):
-        return False
-    repeat = describe_repeat(ids, roles.unit, roles.time, rows)
+    if roles.time is None or not index.has_repeats or (roles.may_repeat and not shifts):
+        return
+    repeat = describe_repeat(ids, roles.unit, roles.time, index.first_repeat())
     if shifts:
         raise TwowayError(
             f"{repeat} So {shifts[0].name} has no single value. Remove or combine the repeats, or name with unit= and "
             'time= the columns that tell the rows apart, as in unit="origin^destination", time="year".'
         )
-    if not roles.may_repeat:
-        raise TwowayError(
-            f"{repeat} A panel has one row for each unit and period: remove or combine the repeats, or check the "
-            "columns after '|'. If several rows are intended, as for workers within firms, pass repeats=True."
-        )
-    return True
+    raise TwowayError(
+        f"{repeat} A panel has one row for each unit and period: remove or combine the repeats, or check the "
+        "columns after '|'. If several rows are intended, as for workers within firms, pass repeats=True."
+    )
 
 
 def faults(

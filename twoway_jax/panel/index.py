@@ -43,25 +43,32 @@ class PanelIndex:
     def _in_order(self) -> bool:
         return bool((self._cells[1:] > self._cells[:-1]).all())
 
+    @property
+    def _is_sparse(self) -> bool:
+        return len(self.unit_labels) * len(self.period_labels) > SLOTS_PER_ROW * len(self.unit)
+
     @cached_property
     def _table(self) -> np.ndarray | pd.Index:
         """Cell -> row: an array for a panel that is nearly full, else a hash table."""
         cells = self._cells
         size = len(self.unit_labels) * len(self.period_labels)
-        if size > SLOTS_PER_ROW * len(cells):
+        if self._is_sparse:
             return pd.Index(cells)
         table = np.full(size - min(cells.min(), -1), -1, dtype=np.int32)  # negative cells use the tail
         table[cells] = np.arange(len(cells), dtype=np.int32)
         return table
 
-    def repeated_rows(self) -> np.ndarray:
-        """The rows of one unit and period that has several; empty if there is none."""
+    @cached_property
+    def has_repeats(self) -> bool:
         if self._in_order:
-            return np.empty(0, dtype=int)
-        table, cells = self._table, self._cells
-        if table.is_unique if isinstance(table, pd.Index) else np.count_nonzero(table >= 0) == len(cells):
-            return np.empty(0, dtype=int)
-        return np.flatnonzero(cells == cells[pd.Index(cells).duplicated().argmax()])
+            return False
+        if self._is_sparse:
+            return not np.diff(np.sort(self._cells)).all()
+        return bool(np.count_nonzero(self._table >= 0) < len(self._cells))
+
+    def first_repeat(self) -> np.ndarray:
+        """The rows of the first unit and period that has several."""
+        return np.flatnonzero(self._cells == self._cells[pd.Index(self._cells).duplicated().argmax()])
 
     def find(self, unit: np.ndarray, period: np.ndarray) -> np.ndarray:
         """The row of each unit and period, or -1."""

@@ -170,7 +170,7 @@ def _index_on_calendar(ids: Ids, unit: Key, time: str, fitted: PanelIndex) -> Pa
 
 def _own_earlier(own: PanelIndex, lag: int, ids: Ids, unit: Key, time: str) -> np.ndarray:
     """New rows may repeat a unit and period, as scenarios do, unless a later row takes its lag from them."""
-    if not len(own.repeated_rows()):
+    if not own.has_repeats:
         return own.earlier(lag)
     assert own.times is not None
     cells = pd.DataFrame({"unit": own.unit, "period": own.period})

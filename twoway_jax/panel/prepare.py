@@ -77,7 +77,7 @@ def prepare(
     index = index_panel(ids, roles.unit, roles.time, check_time_step(time_step))
     nodes = [parsed.outcome, *parsed.factors, *expressions_among(offset, weights), *further.values()]
     shifts = [variable for variable in variables_in(*nodes) if variable.lag]
-    has_repeats = check_index(roles, ids, index, shifts)
+    check_index(roles, ids, index, shifts)
     table = _read_table(ids.frame, nodes, parsed, outcome, base)
     whole = {v: take(table[v.column], index.earlier(v.lag)) if v.lag else table[v.column] for v in variables_in(*nodes)}
     reasons = faults(roles, ids, index, whole, offset=offset, weights=weights, trials=counted, functions=functions)
@@ -110,7 +110,7 @@ def prepare(
         columns=further,
         has_trials=trials is not None,
     )
-    blueprint, on_lags = with_lag_columns(blueprint, has_repeats, is_settled=bool(shifts) or time_step is not None)
+    blueprint, on_lags = with_lag_columns(blueprint, is_settled=bool(shifts) or time_step is not None)
     if shifts or blueprint.recognised:
         on_lags += advice.on_time(blueprint.history.index, blueprint.roles)
     fitted_roles, on_sets = without_redundant_sets(blueprint.roles, ids, kept)
@@ -161,7 +161,7 @@ def _sample(
             side: EffectSet(key.name, groups[side].codes, groups[side].labels, key.columns)
             for side, key in roles.sides.items()
         },
-        repeats=roles.may_repeat and len(cells.repeated_rows()) > 0,
+        repeats=roles.may_repeat and cells.has_repeats,
         unit_name=roles.fitted_unit.name,
         unit=units.codes,
         unit_labels=units.labels,

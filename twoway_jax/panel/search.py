@@ -38,7 +38,7 @@ class Guess(NamedTuple):
             index = index_panel(ids, self.unit, self.time, "wave" if self.step and self.time else None)
         except TwowayError:
             return None
-        if self.time and (index.times is None or len(index.repeated_rows())):
+        if self.time and (index.times is None or index.has_repeats):
             return None
         return index.by_rank() if self.step == "row" else index
 
@@ -174,7 +174,7 @@ class Search:
         return Finding(guess, history, found | recognise_lags(history, self.columns, self.columns, self.numeric))
 
 
-def with_lag_columns(blueprint: Blueprint, has_repeats: bool, is_settled: bool) -> tuple[Blueprint, list[str]]:
+def with_lag_columns(blueprint: Blueprint, is_settled: bool) -> tuple[Blueprint, list[str]]:
     """Add the columns that hold an earlier outcome, with the notes on them.
 
     Where they go by another unit, time or step, that replaces the default. `is_settled`: lag() or time_step= fix it.
@@ -183,6 +183,7 @@ def with_lag_columns(blueprint: Blueprint, has_repeats: bool, is_settled: bool) 
     outcome, sources = formula.outcome.text, newest_lags(formula.outcome)
     columns = {v.column: blueprint.table[v.column] for v in variables_in(*formula.factors) if v.column not in sources}
     numeric, notes = blueprint.categories is None, []
+    has_repeats = history.index.times is not None and history.index.has_repeats
     recognised = {} if has_repeats else recognise_lags(history, columns, columns, numeric)
     search = Search(roles, blueprint.ids, history, columns, blueprint.evaluator.rows, numeric, has_repeats)
     if finding := None if blueprint.ids.legacy else search.run(recognised):
@@ -217,4 +218,4 @@ def _may_be_time(ids: Ids, guess: Guess) -> bool:
         return False
     if guess.step != "row" and len(units.labels) > 2 and len(periods.labels) > 0.75 * len(periods.codes):
         return False
-    return not len(PanelIndex(units.codes, units.labels, periods.codes, periods.labels).repeated_rows())
+    return not PanelIndex(units.codes, units.labels, periods.codes, periods.labels).has_repeats
