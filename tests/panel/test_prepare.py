@@ -153,6 +153,7 @@ def test_the_outcome_may_be_an_expression():
         ("y ~ lag(x) | id", PANEL, {}, 'time="year"'),
         ("y ~ x | id", with_value("age", 2, -1), {"weights": "age"}, "row 3 has -1"),
         ("y ~ x | id", PANEL, {"weights": "I(1 / union)"}, "infinite"),
+        ("y ~ x | id", PANEL, {"weights": "~union"}, "weights='union', without the ~"),
         ("y ~ x | id", PANEL, {"weights": [1, 2]}, "each of the 204 rows"),
         ("y ~ x | id", PANEL, {"offset": PANEL.age[::-1]}, "index of offset differs"),
         ("y ~ x | id", PANEL, {"offset": "region"}, "must hold numbers"),

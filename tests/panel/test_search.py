@@ -89,8 +89,21 @@ def test_a_shift_across_gaps_is_noted_and_a_true_lag_is_not():
     assert shifted.time_name == "year"
 
 
+@pytest.mark.parametrize(
+    ("sets", "frame", "options"),
+    [
+        ("id + year", PANEL.assign(past=PANEL.past.mask(PANEL.index % 50 == 3, 0)), {}),
+        ("id", only(frame=PANEL.sample(frac=0.85, random_state=0).sort_index()), {}),
+        ("o + year", PANEL, {"repeats": True}),
+    ],
+)
+def test_a_column_that_is_nearly_a_lag_is_named(sets, frame, options):
+    (note,) = sample_of(sets, frame, **options).notes
+    assert note.startswith("past equals the previous y")
+
+
 def test_a_name_is_the_last_clue():
-    frame = PANEL.rename(columns={"past": "y_lag"})
+    frame = SHUFFLED.rename(columns={"past": "y_lag"})
     assert "y_lag is named like a lag" in sample_of("o + year", frame, "y_lag", repeats=True).notes[0]
 
 

@@ -54,7 +54,7 @@ class Evaluator:
             if isinstance(column, np.ndarray) and not np.isfinite(column).all():
                 bad = np.flatnonzero(~np.isfinite(column))
                 held = [(variable, self.known[variable]) for variable in variables_in(node)]
-                causes = [f"{v.name} is {plain(values[min(bad[0], len(values) - 1)])}" for v, values in held]
+                causes = [f"{v.name} is {_rounded(values[min(bad[0], len(values) - 1)])}" for v, values in held]
                 raise TwowayError(
                     f"{what} is {'undefined' if np.isnan(column[bad[0]]) else 'infinite'} in row "
                     f"{self.rows[bad[0]] + 1}{f', where {listing(causes)}' if causes else ''}"
@@ -184,6 +184,11 @@ class Evaluator:
             raise TwowayError(
                 f"{call.text} gives a row a value that depends on the other rows. Compute it as a column first."
             )
+
+
+def _rounded(value: Any) -> str:
+    value = plain(value)
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
 def _same(first: Values, second: Values) -> bool:

@@ -12,7 +12,7 @@ from twoway_jax.formula.expressions import least_width, parse_expression
 from twoway_jax.formula.keys import Key, parse_key
 from twoway_jax.formula.names import QUOTED, hide_backticks, show_backticks
 from twoway_jax.formula.ranges import spell_out_ranges
-from twoway_jax.formula.spellings import stata_hint
+from twoway_jax.formula.spellings import habit_hint, stata_hint
 from twoway_jax.formula.trees import Call, Functions, Node, is_call, newest_lags, variables_in, walk
 
 Term = tuple[Node, ...]  # the factors of a product
@@ -43,6 +43,15 @@ def parse_formula(formula: str, columns: Collection[str], functions: Functions) 
         raise TwowayError(f"The formula must be text, not {type(formula).__name__}. {_SHAPE}")
     if len(formula) > limits.MAX_FORMULA_LENGTH:
         raise TwowayError(f"A formula may have at most {limits.MAX_FORMULA_LENGTH:,} characters.")
+    try:
+        return _parse(formula, columns, functions)
+    except TwowayError as error:
+        if hint := habit_hint(" ".join(formula.split())):
+            raise TwowayError(f"{hint} {error}") from None
+        raise
+
+
+def _parse(formula: str, columns: Collection[str], functions: Functions) -> Formula:
     sides = _split(" ".join(hide_backticks(formula).splitlines()), "~")
     if len(sides) != 2 or not sides[0]:
         raise TwowayError(f"The formula needs an outcome and one '~'. {_SHAPE}")
@@ -92,10 +101,11 @@ def _check_not_outcome(factor: Node, outcome: Node) -> None:
             f"{factor.text} contains the outcome {outcome.text!r}, so it cannot be a regressor. For the previous "
             f"change, write lag({factor.text})."
         )
-    if len(behind) == 1 and behind[0] in used:
+    newest = newest_lags(outcome)
+    is_change = len(newest) == 1 and any(is_call(part, ("diff",)) for part in walk(outcome))
+    if (len(behind) == 1 or is_change) and behind[0] in used:
         name = behind[0].name
         raise TwowayError(f"The outcome {name!r} is also among the regressors. Did you mean lag({name})?")
-    newest = newest_lags(outcome)
     if newest.keys() <= {v.column for v in used if v.lag < min(newest.get(v.column, 0), 0)}:
         raise TwowayError(
             f"{factor.text} holds a later value of the outcome {outcome.text!r}. That value depends on this period's "

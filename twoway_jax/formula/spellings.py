@@ -17,6 +17,21 @@ _ADVICE = {
     "sunab": "For a path for each cohort, write i(rel_year, C(cohort), ref=-1).",
     "relevel": "Write C(x, Treatment('south')), or i(x, ref='south').",
 }
+# Each pattern is sought in a formula that cannot be read.
+_HABITS = {
+    r"\|.*\|[^|]*~": "There are no instruments here: after the outcome come only regressors | effects.",
+    r"\(\s*[01][^()|]*\|+\s*([\w.]+)\s*\)": r"The effects here are fixed, not random: write y ~ x | \1.",
+    r"\|[^|()]*\|(?:\s*0\s*\|)?\s*([\w.^]+)\s*$": r'To cluster, leave the last part out and pass vcov={"CRV1": "\1"}.',
+    r"\|[^()]*,": "Options are arguments of fit(), such as vcov='hetero'.",
+    r"~.*\sif\s([^|,]+?)\s*(?:[|,]|$)": r'Choose the rows first, as in data.query("\1").',
+    r"^\s*(?:c|cbind|sw)\(.*~": "A formula has one outcome. " + _SEVERAL_MODELS + " For a binomial, pass trials=.",
+}
+
+
+def habit_hint(formula: str) -> str:
+    """What to do here about a part of a formula that other packages take."""
+    found = ((re.search(pattern, formula[:1000]), hint) for pattern, hint in _HABITS.items())
+    return next((match.expand(hint) for match, hint in found if match), "")
 
 
 def function_hint(name: str, arguments: str) -> str:

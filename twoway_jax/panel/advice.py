@@ -14,6 +14,7 @@ from twoway_jax.panel.index import PanelIndex
 from twoway_jax.panel.roles import Roles
 
 _SWAPPED = 10  # so many periods for each unit suggest that the two names are in the wrong order
+_TRIAL_ROWS = 1_000
 _LARGEST_LOG = 50
 _CLEAR_GAIN = 10  # in log-likelihood
 
@@ -34,20 +35,25 @@ def on_time(index: PanelIndex, roles: Roles) -> Iterator[str]:
         yield f"The lags run over {roles.time}, with {sizes}. After the |, the unit comes first."
 
 
-def on_names_of_lags(blueprint: Blueprint, unexplained: list[str]) -> Iterator[str]:
-    """Where the data cannot show that a column is a lag, its name may."""
+def on_possible_lags(blueprint: Blueprint, unexplained: list[str]) -> Iterator[str]:
+    """Columns that fail the test for a lag, but pass it in most rows or are named like one."""
+    some = blueprint.evaluator.rows[:: max(len(blueprint.evaluator.rows) // _TRIAL_ROWS, 1)]
     outcome, roles = blueprint.formula.outcome.text, blueprint.roles
     own = re.escape(outcome)
     spellings = (
         rf"(l\d*|(lag|lagged|prev|previous|last)\d*)[_. ]{own}|(l\d+|lag\d*){own}|{own}[_. ]?(lag|lagged|prev)_?\d*|"
         rf"{own}[_. ](l\d*|tm\d|t-\d)"
     )
-    for name in (name for name in unexplained if re.fullmatch(spellings, name, re.IGNORECASE)):
-        order = f"by {roles.time}" if roles.time else "and there is no time column"
+    for name in unexplained:
+        if blueprint.history.mostly_repeats(blueprint.table[name], some):
+            clue = f"equals the previous {outcome} of its {roles.unit.name} in most rows, but not in all"
+        elif re.fullmatch(spellings, name, re.IGNORECASE):
+            clue = f"is named like a lag, but does not match an earlier {outcome} of its {roles.unit.name}"
+        else:
+            continue
         yield (
-            f"{name} is named like a lag, but does not match an earlier {outcome} of its {roles.unit.name} {order}, so "
-            f"it is treated as strictly exogenous. If it is a lag, its larger bias remains: write lag({outcome}), with "
-            "unit= and time= naming what it goes by, or pass bandwidth=1."
+            f"{name} {clue}, so it is treated as strictly exogenous. If it is a lag, its larger bias remains: write "
+            f"lag({outcome}), with unit= and time= naming what it goes by, or pass bandwidth=1."
         )
 
 

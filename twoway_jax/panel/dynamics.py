@@ -75,6 +75,25 @@ class History:
         pairs = self.pairs(column, -1)
         return _equal(pairs) and bool(_surprise(pairs.column).sum() > _SURPRISE["function"])
 
+    def mostly_repeats(self, column: Values, rows: np.ndarray) -> bool:
+        """Whether a column is the previous outcome in most of these rows, and clearly not the next one.
+
+        Without a calendar that links the rows, their neighbours in the frame serve.
+        """
+        index, outcome = self.index, self.outcome
+        if not (isinstance(column, np.ndarray) and isinstance(outcome, np.ndarray)):
+            return False
+        if index.is_linked and not index.has_repeats:
+            before, after = index.earlier(1, rows), index.earlier(-1, rows)
+        else:
+            rows = rows[(rows > 0) & (rows < len(outcome) - 1)]
+            before, after = (np.where(index.unit[rows + k] == index.unit[rows], rows + k, -1) for k in (-1, 1))
+        earlier, later = take(outcome, before), take(outcome, after)
+        seen = ~np.isnan(earlier + later)
+        is_earlier, is_later = (np.isclose(column[rows][seen], own[seen], _TOLERANCE, 0) for own in (earlier, later))
+        for_it, against = (is_earlier & ~is_later).sum(), (is_later & ~is_earlier).sum()
+        return bool(for_it >= 20 + 4 * against and is_earlier.mean() > 0.75)
+
     def allows(self, column: Values, numeric: bool) -> bool:
         """Whether these rows leave it open that a column comes from the previous outcome."""
         pairs = self.pairs(column, 1)

@@ -36,6 +36,7 @@ class Feedback:
     order: tuple[int, ...]  # how many periods back each one looks
     multiplier: np.ndarray  # (c, n)
     source: np.ndarray  # (c, n) int32 positions among the sample's rows
+    unit: np.ndarray  # (n,) what the lags go by, which may join several of the sample's units
     table: np.ndarray | None  # (c, categories): g_j by outcome code, for outcomes that have categories
     transforms: tuple[str, ...] | None  # otherwise g_j's name: "identity", "log1p", "positive", "sqrt" or "square"
 
@@ -56,10 +57,11 @@ def feedback(blueprint: Blueprint) -> Feedback:
         source[position] = place[blueprint.history.index.earlier(column.order)[rows]]
         orders.append(column.order)
         functions.append(function)
+    unit = blueprint.history.index.unit[rows]
     if blueprint.categories is None:
-        return Feedback(columns, tuple(orders), multiplier, source, None, tuple(map(str, functions)))
+        return Feedback(columns, tuple(orders), multiplier, source, unit, None, tuple(map(str, functions)))
     table = np.array(functions, dtype=float).reshape(len(columns), len(blueprint.categories))
-    return Feedback(columns, tuple(orders), multiplier, source, table, None)
+    return Feedback(columns, tuple(orders), multiplier, source, unit, table, None)
 
 
 def _cannot(reason: str) -> TwowayError:

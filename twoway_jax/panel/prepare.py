@@ -68,8 +68,8 @@ def prepare(
     names = Names(ids.frame.columns)
     parsed = parse_formula(formula, names, functions)
     roles = assign_roles(parsed.sets, ids, names, unit=unit, time=time, effects=effects, repeats=repeats)
-    offset = read_row_option("offset", offset, data, len(frame), names, functions)
-    weights = read_row_option("weights", weights, data, len(frame), names, functions)
+    offset = read_row_option("offset", offset, data, len(frame), names, functions, legacy)
+    weights = read_row_option("weights", weights, data, len(frame), names, functions, legacy)
     further: dict[str, Node] = {name: column_named(name, names) for name in columns}
     if isinstance(counted := read_row_option("trials", trials, data, len(frame), names, functions), Node):
         further[TRIALS] = counted

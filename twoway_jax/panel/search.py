@@ -15,7 +15,7 @@ from twoway_jax.errors import TwowayError
 from twoway_jax.formula.keys import Key
 from twoway_jax.formula.trees import newest_lags, variables_in
 from twoway_jax.formula.variables import Values
-from twoway_jax.panel.advice import on_names_of_lags
+from twoway_jax.panel.advice import on_possible_lags
 from twoway_jax.panel.blueprint import Blueprint
 from twoway_jax.panel.dynamics import History, Recognised, is_evident, recognise_lags
 from twoway_jax.panel.ids import Ids
@@ -205,7 +205,7 @@ def with_lag_columns(blueprint: Blueprint, is_settled: bool) -> tuple[Blueprint,
     ]
     blueprint = replace(blueprint, roles=roles, history=history, recognised=recognised)
     if not finding:
-        notes += on_names_of_lags(blueprint, [name for name in columns if name not in recognised])
+        notes += on_possible_lags(blueprint, [name for name in columns if name not in recognised])
     return blueprint, notes
 
 
