@@ -5,7 +5,7 @@ def _each(advice: dict[str, str]) -> dict[str, str]:
     return {name: text for names, text in advice.items() for name in names.split()}
 
 
-_VCOV = """Choose the errors with vcov='hetero', or with vcov={"CRV1": "id"} to cluster"""
+_VCOV = """Fit with vcov='hetero' for robust errors, or with vcov={"CRV1": "id"} to cluster."""
 _FITTING = "Fit with tw.fit('y ~ x | id + year', data, family='{}')."
 _TABLE = "For a table, write tw.compare(fit, ...).save('table.tex'), or .html, .md or .csv."
 
@@ -59,7 +59,7 @@ ADVICE = {
     ),
     "option": _each(
         {
-            "se vce robust covtype setype cluster clusters": f"{_VCOV}, in `fit` or through fit.with_vcov().",
+            "se vce robust covtype setype cluster clusters": _VCOV,
             "link model distribution": "The family holds the link, as in family='probit'.",
             "l lags trim lbar": "How far the cross-time terms reach is `bandwidth`; a lag is lag(y) in the formula.",
             "fixef absorb fe fixedeffects": "The effects follow the bar in the formula: 'y ~ x | id + year'.",

@@ -85,6 +85,9 @@ def test_only_the_flags_given_are_passed_on(command, fit_gives):
         ("--plot coef p", "end the name in .pdf"),
         ("--label x", "an equals sign"),
         ("--vcov posterior", "--method penalty makes none"),
+        ("--robust", "--vcov hetero"),
+        ("--cluster id year", "--cluster id+year"),
+        ("--bandwith 1", "Did you mean '--bandwidth'"),
         ("--fam logit", "unrecognized arguments"),
     ],
 )

@@ -46,7 +46,7 @@ def test_several_formulas_share_one_table(command, capsys):
 
 
 def test_several_formulas_as_json_and_in_folders(command, tmp_path, capsys):
-    assert main([*command, SWAPPED, "--json", "--out", str(tmp_path / "all")]) == 0
+    assert main([*command, "--json", SWAPPED, "--out", str(tmp_path / "all")]) == 0
     assert [list(one["coef"]) for one in json.loads(capsys.readouterr().out)] == [["lag_y", "x"], ["x", "lag_y"]]
     assert {path.name for path in (tmp_path / "all").iterdir()} == {"fit-1", "fit-2", "table.tex", "table.html"}
     assert tw.load(tmp_path / "all" / "fit-2" / "fit.twj").formula == SWAPPED

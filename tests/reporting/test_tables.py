@@ -1,5 +1,6 @@
 import csv
 import io
+from dataclasses import replace
 
 import maketables
 import numpy as np
@@ -40,6 +41,28 @@ def test_terms_are_chosen_and_ordered_and_one_label_makes_one_row():
     frame = table.to_frame().xs("Estimate", level="statistic")
     assert frame.index.get_level_values("term").tolist() == ["X", "lag_y"] * 2 and frame.notna().all(axis=None)
     assert "x" not in compare(panels.fitted(), terms="lag_y").to_frame().index.get_level_values("term")
+
+
+def test_tables_of_averages_count_their_rows_with_those_at_a_limit():
+    fit, averaged = panels.fitted(), len(panels.simulated())
+    assert fit.nobs < averaged and line_of(compare(fit), "Rows averaged") == [str(averaged)]
+    assert f"Averaged over {averaged} rows." in fit.summary(ape=True).to_text()
+    assert f"Averaged over {averaged // 3} rows in each group." in fit.summary(ape={"by": "group"}).to_markdown()
+    assert "averaged" not in str(compare(fit, ape=False))
+
+
+def test_many_sets_get_a_row_each_and_no_time_gets_no_periods():
+    fit = panels.fitted()
+    sets = {"unit": "id", "set1": "o^year", "set2": "d^year"}
+    wide = overridden(fit, _description=replace(fit._description, effects=sets, n_periods=None))
+    text = compare(fit, wide, ape=False)
+    assert [line_of(text, f"Effects: {name}") for name in ("id", "year", "o^year")] == [
+        *(["yes", "yes"], ["yes", "no"], ["no", "yes"])
+    ]
+    assert [wide.summary().facts[name] for name in ("Effects", "Used")] == [
+        *("unit (id), o^year and d^year", "570 rows, 57 units")
+    ]
+    assert "Periods" not in str(compare(wide, ape=False))
 
 
 def test_frame_aligns_terms_and_leaves_gaps():

@@ -8,7 +8,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 from io import TextIOWrapper
 
-from twoway_jax.cli.arguments import make_parser
+from twoway_jax.cli.arguments import parse
 from twoway_jax.cli.messages import in_flags, show_warning, tell
 from twoway_jax.errors import TwowayError, TwowayWarning
 
@@ -54,7 +54,7 @@ def _abandon_output() -> None:
 
 def _parse_and_run(argv: Sequence[str] | None) -> int:
     try:
-        arguments = make_parser().parse_args(argv)
+        arguments = parse(argv)
     except SystemExit as stop:  # argparse has printed the help, the version or its complaint
         return int(stop.code or 0)
     with warnings.catch_warnings():

@@ -1,11 +1,13 @@
 """The command's flags. One that is not given is not passed on, so the library's defaults and checks apply."""
 
 from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
+from twoway_jax.errors import TwowayError, suggestion
 from twoway_jax.estimators.methods import METHODS
 from twoway_jax.families import FAMILIES
+from twoway_jax.habits import advice_for
 from twoway_jax.version import __version__
 
 Flags = dict[str, dict[str, Any]]  # the Python option's name -> the settings of its flag
@@ -201,3 +203,20 @@ def make_parser() -> ArgumentParser:
     cache.add_argument("action", nargs="?", choices=("show", "clear"), default="show")
     cache.add_argument("--clear", action="store_true", help="remove every entry; the same as `cache clear`")
     return parser
+
+
+def parse(argv: Sequence[str] | None) -> Namespace:
+    """Formulas may stand between the flags. Any other stray word gets what to write in its place."""
+    arguments, stray = make_parser().parse_known_args(argv)
+    if arguments.command == "fit" and all("~" in word and not word.startswith("-") for word in stray):
+        arguments.formulas += stray
+    elif stray:
+        flags = [flag_name(option) for option in vars(arguments)]
+        unknown = next((word.partition("=")[0] for word in stray if word.startswith("--")), None)
+        advice = " A flag takes one value: join two columns as in --cluster id+year, or repeat the flag."
+        if unknown is not None:
+            advice = advice_for("option", unknown) or suggestion(unknown, flags)
+        raise TwowayError(
+            f"unrecognized arguments: {' '.join(stray)}.{advice} See twoway-jax {arguments.command} --help."
+        )
+    return arguments

@@ -121,7 +121,9 @@ def estimates_grid(title: str, table: pd.DataFrame, labels: Labels, digits: int 
         [term_label(key, labels), *(_number(column, value, precision.style(row)) for column, value in row.items())]
         for key, row in table.iterrows()
     ]
-    return Grid([title, *table.columns], [Block("", rows)], [f"Averaged over {count} rows."] if count else [])
+    is_grouped = set(table.index.names) - {"term", "outcome", None}
+    notes = [f"Averaged over {count} rows{' in each group' if is_grouped else ''}."] if count else []
+    return Grid([title, *table.columns], [Block("", rows)], notes)
 
 
 def _hanging(start: str, text: str) -> str:

@@ -74,5 +74,6 @@ def _paths(axes: Axes, parts: Parts, calendar: Mapping[Any, int]) -> list[Any]:
         lines += axes.plot(shifted, part["Estimate"].to_numpy(), "o-", color=colour, markersize=4, linewidth=0.8)
         axes.vlines(shifted, part["2.5%"], part["97.5%"], color=colour, alpha=0.6)
     label_periods(axes, periods, places, _WIDTH)
-    axes.set_ylabel("Effect, with its 95% interval", **PLAIN)
+    has_intervals = any((part["Std. Error"] > 0).any() for part in parts.values())  # a quasi-likelihood gives none
+    axes.set_ylabel("Effect, with its 95% interval" if has_intervals else "Effect", **PLAIN)
     return lines
