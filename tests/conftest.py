@@ -5,6 +5,7 @@ import jax
 import pandas as pd
 import pytest
 
+from twoway_jax.core import buckets
 from twoway_jax.runtime.compiled import forget_programs
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -15,6 +16,7 @@ SHARED_DATA = ROOT.parent / "shared" / "data"
 os.environ["TWOWAY_JAX_CACHE"] = os.environ.get("TWOWAY_JAX_TEST_CACHE", str(ROOT / ".jax_cache" / "programs"))
 jax.config.update("jax_compilation_cache_dir", None)
 jax.config.update("jax_disable_most_optimizations", True)
+buckets.ROWS_TO_EARN_A_PROGRAM = float("inf")  # no test's last digits may depend on the tests before it
 
 
 @pytest.fixture(scope="session")

@@ -84,11 +84,21 @@ def _jitted(program: Callable[..., Any], effort: Effort) -> Any:
     return jax.jit(traced, static_argnums=0, compiler_options=xla.options(effort))
 
 
+def _are_traced(leaves: list[Any]) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+
+
 def _on_one_cpu(leaves: list[Any]) -> bool:
     if jax.default_backend() != "cpu" or _settings.jax_default_device is not None or _settings.jax_disable_jit:
         return False
     shardings = (leaf.sharding for leaf in leaves if isinstance(leaf, jax.Array))
     return jax.process_count() == 1 and all(isinstance(one, jax.sharding.SingleDeviceSharding) for one in shardings)
+
+
+def is_plain(arrays: Any) -> bool:
+    """Whether the arrays are neither being traced, nor sharded, nor on an accelerator."""
+    leaves = jax.tree.leaves(arrays)
+    return not _are_traced(leaves) and _on_one_cpu(leaves)
 
 
 def _signature(leaf: Any) -> Leaf:
@@ -154,7 +164,7 @@ def _compiled(function: Callable[..., R], effort_for: Callable[[Any], Effort]) -
     def call(spec: Any, *arguments: Any) -> R:
         leaves, structure = jax.tree.flatten(arguments)
         # Inside another program it is inlined: only an outermost one may carry options.
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        if _are_traced(leaves):
             return program(spec, *arguments)
         effort = effort_for(arguments[0])
         if _on_one_cpu(leaves):

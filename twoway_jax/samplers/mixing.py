@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-import scipy
 
 MOST_R_HAT = 1.01
 LEAST_ESS = 400
@@ -14,8 +13,10 @@ def _split(draws: np.ndarray) -> np.ndarray:
 
 
 def _normal_scores(draws: np.ndarray) -> np.ndarray:
+    from scipy.special import ndtri
+
     ranks = pd.DataFrame(draws.reshape(-1, draws.shape[-1])).rank().to_numpy()
-    return scipy.special.ndtri((ranks - 0.375) / (len(ranks) + 0.25)).reshape(draws.shape)
+    return ndtri((ranks - 0.375) / (len(ranks) + 0.25)).reshape(draws.shape)
 
 
 def _variances(chains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
