@@ -10,7 +10,7 @@ import scipy
 from twoway_jax.errors import TwowayError
 from twoway_jax.estimators import quasi
 from twoway_jax.inference.covariance import Covariance
-from twoway_jax.inference.null_chain import Null, restrict, score_steps
+from twoway_jax.inference.null_chain import Null, restrict, score_steps, step_slope
 from twoway_jax.inference.restrictions import parse_restrictions
 from twoway_jax.samplers import mixing
 
@@ -78,6 +78,8 @@ def score_test(covariance: Covariance, restrictions: str | Iterable[str]) -> pd.
     null = restrict(fitted, held, np.linalg.solve(matrix[:, held], values))
     variance, label = _variance_of_step(covariance, null)
     standardiser = _standardiser(variance, label)
+    if covariance.kind != "posterior":  # the draws' covariance has the prior's curvature already
+        standardiser = np.linalg.solve(step_slope(null).T, standardiser)
     draws = score_steps(null) @ standardiser
     mean, prior = draws.mean((0, 1)), null.fitted.recipe.target.correction
     more = {

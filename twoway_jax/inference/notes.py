@@ -6,6 +6,7 @@ from jax import Array
 from twoway_jax.core.derivatives import row_derivatives
 from twoway_jax.core.model import Model
 from twoway_jax.core.panel import Panel, Params
+from twoway_jax.estimators.failures import near_failures
 from twoway_jax.estimators.method import Fitted
 from twoway_jax.inference.sandwich import Sandwich
 from twoway_jax.problem.problem import Problem
@@ -73,6 +74,6 @@ def _cluster_notes(sandwich: Sandwich) -> list[str]:
 
 def cautions(fitted: Fitted, sandwich: Sandwich | None) -> list[str]:
     """What a reader of the results should know about the estimator and its errors."""
-    notes = [*fitted.recipe.method.notes(fitted)]
+    notes = [*near_failures(fitted), *fitted.recipe.method.notes(fitted)]
     notes += _dispersion_notes(fitted) if sandwich is None else _cluster_notes(sandwich)
     return notes if fitted.problem.sample.weights is None else [*notes, _weights_note(fitted.problem)]

@@ -10,8 +10,8 @@ from jax import Array
 
 from twoway_jax.core.averaging import Request
 from twoway_jax.core.model import Model
-from twoway_jax.core.panel import Panel, Status
-from twoway_jax.core.pruning import prune
+from twoway_jax.core.panel import Panel
+from twoway_jax.core.pruning import prune, unpruned
 from twoway_jax.estimators.method import Failure
 from twoway_jax.solvers.newton import Maximum, maximise
 
@@ -26,6 +26,7 @@ CAUSES = {
     Failure.HALF: "no MLE in a half",
     Failure.CONSTRAINT: "a constraint is broken",
     Failure.CURVATURE: "no standard errors",
+    Failure.ROOT: "no corrected estimate",
 }
 
 
@@ -50,8 +51,7 @@ def repeat_requests(requests: list[Request], size: int) -> list[Request]:
 
 def fit_anew(model: Model, panel: Panel, common: Array | np.ndarray) -> tuple[Panel, Maximum]:
     """Prune a panel whose outcomes are new, and find its MLE from the given common parameters."""
-    status = np.where(np.asarray(panel.status) == Status.EMPTY, Status.EMPTY, Status.KEPT).astype(np.int8)
-    panel, start = prune(model, replace(panel, status=status), common)  # type: ignore[arg-type]
+    panel, start = prune(model, replace(panel, status=unpruned(panel)), common)  # type: ignore[arg-type]
     return panel, maximise(model, panel, start)
 
 
