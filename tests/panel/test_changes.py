@@ -110,3 +110,14 @@ def test_a_lag_is_a_variable_of_its_own():
 def test_an_infinite_slope_is_an_error():
     with pytest.raises(TwowayError, match=r"slope of sqrt\(kids\).* infinite in row \d+, where kids is 0"):
         prepared("sqrt(kids)")
+
+
+@pytest.mark.parametrize("past", ["lag(y)", "past"])
+def test_changes_after_a_given_outcome(past):
+    frame = PANEL.assign(past=lagged(PANEL, "y"))
+    design = prepare(f"y ~ {past} * x + {past}:union | id + year", frame, outcome="binary").design
+    for outcome in (0, 1):
+        of_past, of_x, of_union = design.changes(after=outcome)
+        np.testing.assert_array_equal(of_past.high, next(design.changes()).high)
+        assert of_x.slope.tolist() == [[1], [outcome]]
+        assert (of_union.high - of_union.low).sum() == outcome

@@ -152,3 +152,10 @@ def test_an_offset_that_was_not_logged_gets_a_note(low, high):
 def test_a_column_of_leads_is_noted():
     frame = PANEL.assign(following=PANEL.groupby("id").y.shift(-1))
     assert sample_of("id + year", frame, "x + following").notes[0].startswith("following equals lead(y)")
+
+
+@pytest.mark.parametrize("sets", ["id", "id + experience"])
+def test_a_years_dummy_is_no_function_of_deflated_wages(sets):
+    wage = np.random.default_rng(0).integers(100, 300, len(PANEL)) / 1.0371 ** (PANEL.year - 2000)
+    frame = PANEL.assign(y=wage, experience=PANEL.year - 2000 + PANEL.id % 7, d2003=PANEL.year == 2003)
+    assert prepare(f"y ~ d2003 + x | {sets}", frame, outcome="real").notes == ()

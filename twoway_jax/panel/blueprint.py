@@ -1,6 +1,6 @@
 """All that partial effects, prediction and simulation need to know about a prepared formula."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,7 @@ class Blueprint:
     weights: RowOption
     columns: dict[str, Node]
     has_trials: bool  # among `columns`; a prediction is for one trial
+    held: dict[Node, Values] = field(default_factory=dict)  # what partial effects are taken at, if not as observed
 
     def earlier_outcomes(self, *nodes: Node) -> dict[Variable, int]:
         """The variables in some expressions that come from an earlier outcome, and from how many periods back."""

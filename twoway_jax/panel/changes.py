@@ -185,7 +185,7 @@ def _stack(columns: Iterable[np.ndarray]) -> np.ndarray:
 
 
 def _discrete(blueprint: Blueprint, variable: Node, moved: Node, label: str, low: Values, high: Values) -> Change:
-    layout, evaluator = blueprint.layout, blueprint.evaluator
+    layout, evaluator = blueprint.layout, blueprint.evaluator.holding(blueprint.held)
     columns = _columns_with(layout, moved)
     ends = [list(layout.evaluate(evaluator.holding({moved: value}), columns)) for value in (low, high)]
     moving = [(j, a, b) for j, a, b in zip(columns, *ends, strict=True) if not np.array_equal(a, b)]
@@ -199,7 +199,7 @@ def _discrete(blueprint: Blueprint, variable: Node, moved: Node, label: str, low
 
 
 def _continuous(blueprint: Blueprint, variable: Node, along: Node, label: str) -> Change:
-    layout, evaluator = blueprint.layout, blueprint.evaluator
+    layout, evaluator = blueprint.layout, blueprint.evaluator.holding(blueprint.held)
     columns = _columns_with(layout, along)
     slopes = {f: found for f in layout.factors(columns) if (found := _checked_slope(f, along, evaluator)) is not None}
     in_products = layout.factors([j for j in columns if len(layout.columns[j]) > 1])
@@ -213,7 +213,11 @@ def _continuous(blueprint: Blueprint, variable: Node, along: Node, label: str) -
             derivatives[j] = sum(terms[1:], terms[0])
     stacked = _stack(derivatives.values()) if derivatives else np.empty((0, 1))
     return Change(
-        label, _name(blueprint, variable), tuple(derivatives), slope=stacked, observed=evaluator.numbers(along)
+        label,
+        _name(blueprint, variable),
+        tuple(derivatives),
+        slope=stacked,
+        observed=blueprint.evaluator.numbers(along),
     )
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from twoway_jax.panel.blueprint import Blueprint
 from twoway_jax.panel.changes import Change, changes
 from twoway_jax.panel.events import Event, events, reference_columns
-from twoway_jax.panel.feedback import Feedback, feedback
+from twoway_jax.panel.feedback import Feedback, after_outcome, feedback
 from twoway_jax.panel.new_rows import NewRows, rows_of
 
 
@@ -23,9 +23,12 @@ class Design:
         """Whether a row's design depends on the other rows, through knots, means or scales."""
         return any(not call.supplied for call in self.blueprint.evaluator.states)
 
-    def changes(self) -> Iterator[Change]:
-        """What each partial effect is taken along, one at a time, in the formula's order."""
-        return changes(self.blueprint)
+    def changes(self, after: object = None) -> Iterator[Change]:
+        """What each partial effect is taken along, one at a time, in the formula's order.
+
+        With `after`, one of the outcome's categories, they are evaluated as if every earlier outcome had been that.
+        """
+        return changes(self.blueprint if after is None else after_outcome(self.blueprint, after))
 
     def events(self) -> list[Event]:
         """The event studies among the terms, in the formula's order."""

@@ -108,7 +108,7 @@ def is_evident(pairs: Pairs) -> bool:
 
 
 def recognise_lags(
-    history: History, table: Mapping[str, Values], names: Iterable[str], numeric: bool
+    history: History, table: Mapping[str, Values], names: Iterable[str], numeric: bool, legacy: bool = False
 ) -> dict[str, Recognised]:
     """Those of the named columns that come from an earlier outcome. `numeric`: the outcome is a count or real."""
     index = history.index
@@ -133,7 +133,12 @@ def recognise_lags(
         if not numeric or history.has_repeats:
             if not (pairs := survivor(column, 1, _single_valued)):
                 return None
-            if not _set_by_ids(pairs, index) and _surprise_of_repeats(pairs, index) > _SURPRISE["function"]:
+            is_telling = legacy or not _is_coarse(pairs)
+            if (
+                is_telling
+                and not _set_by_ids(pairs, index)
+                and _surprise_of_repeats(pairs, index) > _SURPRISE["function"]
+            ):
                 return Recognised(1, exact=False)
         # A real outcome has no repeats to confirm a function, but its logs and thresholds keep its order.
         pairs = survivor(column, 1, _monotone) if numeric else None
@@ -167,6 +172,15 @@ def _single_valued(pairs: Pairs) -> bool:
 def _monotone(pairs: Pairs) -> bool:
     steps = np.diff(_numbers(pairs.column)[np.argsort(_numbers(pairs.earlier))])
     return bool((steps >= 0).all() or (steps <= 0).all())
+
+
+def _is_coarse(pairs: Pairs) -> bool:
+    """Whether a column has few values beside an outcome that seldom repeats. Then the repeats show nothing.
+
+    Deflated wages repeat only within a year, which makes a year's dummy look like a function of them.
+    """
+    own, outcomes = (len(pd.unique(_numbers(values))) for values in (pairs.column, pairs.earlier))
+    return outcomes > max(50, len(pairs.rows) / 10, 4 * own)
 
 
 def _set_by_ids(pairs: Pairs, index: PanelIndex) -> bool:

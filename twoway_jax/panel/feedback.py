@@ -64,6 +64,14 @@ def feedback(blueprint: Blueprint) -> Feedback:
     return Feedback(columns, tuple(orders), multiplier, source, unit, table, None)
 
 
+def after_outcome(blueprint: Blueprint, outcome: object) -> Blueprint:
+    """With every earlier outcome held at one value."""
+    held: dict[Node, Values] = {}
+    for j in blueprint.dynamic_columns():
+        held |= _dynamic_column(blueprint, j).past_at(outcome)
+    return replace(blueprint, held=held)
+
+
 def _cannot(reason: str) -> TwowayError:
     return TwowayError(f"This model cannot be simulated: {reason}.")
 
@@ -84,10 +92,14 @@ class _Column:
     def observed(self) -> np.ndarray:
         return next(self.blueprint.layout.evaluate(self.blueprint.evaluator, [self.position]))
 
+    def past_at(self, outcome: object) -> dict[Node, Values]:
+        held = {variable: value_at(outcome) for variable, value_at in self.copies.items()}
+        held[shifted(self.blueprint.formula.outcome, self.order)] = at_level(self.blueprint.history.outcome, outcome)
+        return held
+
     def at(self, outcome: object) -> np.ndarray:
         blueprint = self.blueprint
-        held = {variable: value_at(outcome) for variable, value_at in self.copies.items()}
-        held[shifted(blueprint.formula.outcome, self.order)] = at_level(blueprint.history.outcome, outcome)
+        held = self.past_at(outcome)
         # Without the observed lags, a column that needs more of the past than the outcome fails to evaluate.
         past = blueprint.earlier_outcomes(*blueprint.layout.factors([self.position]))
         known = {node: values for node, values in blueprint.evaluator.known.items() if node not in past}

@@ -153,7 +153,9 @@ def encode_ids(series: pd.Series) -> Groups:
 def occurring(codes: np.ndarray, labels: pd.Index) -> Groups:
     """Renumber codes, none of them missing, so that each label occurs."""
     seen = np.zeros(len(labels), dtype=bool)
-    seen[codes] = True
+    seen[codes[::_TRIAL_STRIDE]] = True  # enough for a few large groups
+    if not seen.all():
+        seen[codes] = True
     return _keep(codes, labels, seen)
 
 

@@ -44,17 +44,20 @@ class PanelIndex:
         return bool((self._cells[1:] > self._cells[:-1]).all())
 
     @property
+    def _n_cells(self) -> int:
+        return len(self.unit_labels) * len(self.period_labels)
+
+    @property
     def _is_sparse(self) -> bool:
-        return len(self.unit_labels) * len(self.period_labels) > SLOTS_PER_ROW * len(self.unit)
+        return self._n_cells > SLOTS_PER_ROW * len(self.unit)
 
     @cached_property
     def _table(self) -> np.ndarray | pd.Index:
         """Cell -> row: an array for a panel that is nearly full, else a hash table."""
         cells = self._cells
-        size = len(self.unit_labels) * len(self.period_labels)
         if self._is_sparse:
             return pd.Index(cells)
-        table = np.full(size - min(cells.min(), -1), -1, dtype=np.int32)  # negative cells use the tail
+        table = np.full(self._n_cells - min(cells.min(), -1), -1, dtype=np.int32)  # negative cells use the tail
         table[cells] = np.arange(len(cells), dtype=np.int32)
         return table
 
@@ -76,6 +79,8 @@ class PanelIndex:
         cells *= len(self.period_labels)
         cells += period
         cells[(unit < 0) | (period < 0)] = -1
+        if self._in_order and self._cells[0] == 0 and self._cells[-1] + 1 == len(self._cells) == self._n_cells:
+            return cells  # a full panel in order: each row is its cell
         if self._in_order and 50 * len(cells) < len(self._cells):  # too few to pay for the table
             rows = np.minimum(np.searchsorted(self._cells, cells), len(self._cells) - 1)
             return np.where(self._cells[rows] == cells, rows, -1)

@@ -184,7 +184,7 @@ def with_lag_columns(blueprint: Blueprint, is_settled: bool) -> tuple[Blueprint,
     columns = {v.column: blueprint.table[v.column] for v in variables_in(*formula.factors) if v.column not in sources}
     numeric, notes = blueprint.categories is None, []
     has_repeats = history.index.times is not None and history.index.has_repeats
-    recognised = {} if has_repeats else recognise_lags(history, columns, columns, numeric)
+    recognised = {} if has_repeats else recognise_lags(history, columns, columns, numeric, blueprint.ids.legacy)
     search = Search(roles, blueprint.ids, history, columns, blueprint.evaluator.rows, numeric, has_repeats)
     if finding := None if blueprint.ids.legacy else search.run(recognised):
         is_taken = not is_settled and search.may_take(finding.guess)
@@ -212,6 +212,8 @@ def with_lag_columns(blueprint: Blueprint, is_settled: bool) -> tuple[Blueprint,
 def _may_be_time(ids: Ids, guess: Guess) -> bool:
     """A quick test, before a calendar is fitted: the column tells a unit's rows apart, and units share its values."""
     assert guess.time is not None
+    if ids.frame[guess.time].dtype.kind == "c":
+        return False
     try:
         units, periods = ids.of(guess.unit), ids.column(guess.time)
     except TwowayError:
