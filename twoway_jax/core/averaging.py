@@ -12,6 +12,7 @@ from twoway_jax.core import arrow as arrows
 from twoway_jax.core import blocks
 from twoway_jax.core.arrow import Arrow
 from twoway_jax.core.bias import Pilot, expected_information
+from twoway_jax.core.buckets import bucketed
 from twoway_jax.core.derivatives import differentiate
 from twoway_jax.core.model import Model
 from twoway_jax.core.panel import Panel, Params
@@ -66,6 +67,7 @@ class Average(NamedTuple):
     population_variance: Array  # what sampling the units and periods adds
 
 
+@bucketed()
 @compiled
 def adjustment(spec: Adjusting, panel: Panel, params: Params) -> Adjustment:
     pilot = Pilot.at(spec.model, panel, params, spec.bandwidth)
@@ -119,6 +121,7 @@ def _population_variance(panel: Panel, shares: Array, deviations: Array) -> Arra
     return jnp.maximum(total, 0.0)
 
 
+@bucketed()
 @compiled
 def plain_average(spec: Averaging, panel: Panel, params: Params, data: Any, member: Array | None) -> Array:
     """Δ(θ) alone, over the averaged rows that are a `member`."""
@@ -132,6 +135,7 @@ def weighted_deviations(spec: Averaging, panel: Panel, params: Params, data: Any
     return shares * (values - jnp.sum(shares * values))
 
 
+@bucketed()
 @compiled
 def average(
     spec: Averaging,

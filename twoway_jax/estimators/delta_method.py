@@ -13,6 +13,7 @@ from twoway_jax.core import blocks
 from twoway_jax.core.arrow import Arrow
 from twoway_jax.core.autoregression import power_sums, unit_priors
 from twoway_jax.core.averaging import Adjusting, Average, Request, adjustment, average
+from twoway_jax.core.buckets import bucketed
 from twoway_jax.core.density import Target
 from twoway_jax.core.derivatives import row_derivatives
 from twoway_jax.core.layout import UNIT
@@ -39,6 +40,7 @@ class EffectNoise(NamedTuple):
     restored: Array  # with the variance that fitting the effects took from the row's score
 
 
+@bucketed()
 @compiled
 def _influence(target: Target, panel: Panel, params: Params, arrow: Arrow, gradient: Params) -> Array:
     """gradient' J⁻¹ times each row's unweighted score in θ, (S, C)."""
@@ -69,6 +71,7 @@ def influence(solved: Solved, position: int) -> Array:
     return _influence_along(solved, gradient)
 
 
+@bucketed()
 @compiled
 def _effect_noise(spec: Hiding, panel: Panel, params: Params, gradient: Params) -> EffectNoise:
     model, layout = spec.model, panel.layout

@@ -10,6 +10,7 @@ from jax import Array
 from twoway_jax.core import arrow as arrows
 from twoway_jax.core.autoregression import distance_weights, power_sums
 from twoway_jax.core.bias import Pilot, expected_information
+from twoway_jax.core.buckets import bucketed
 from twoway_jax.core.density import Density, Target
 from twoway_jax.core.panel import Panel, Params, add
 from twoway_jax.estimators.method import Estimate, Failure, Recipe, Task
@@ -44,9 +45,12 @@ def factor_at(target: Target, panel: Panel, params: Params, movable: np.ndarray 
 def penalised_mode(target: Target, panel: Panel, mle: Maximum) -> Mode:
     if target.correction == "flat":
         return Mode(mle.params, mle.converged, mle.n_steps)
+    if target.correction in ("SE", "SE+AC"):  # the same penalty, so the same program
+        target = target._replace(correction="SE", bandwidth=0)
     return penalise(target._replace(as_prior=False), panel, mle.params, mle.arrow)
 
 
+@bucketed()
 @compiled
 def bias_step(target: Target, panel: Panel, params: Params) -> tuple[Params, Array]:
     """θ + (Ē J)⁻¹ (U − the gradient of the penalty that θ was fitted under), and whether that meets the constraints.
