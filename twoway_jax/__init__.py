@@ -16,10 +16,15 @@ from twoway_jax.reporting.tables import Comparison, escaped_for_latex
 from twoway_jax.samplers.settings import MH, NUTS
 from twoway_jax.version import __version__
 
-_ON_FIRST_USE = {"simulate": "twoway_jax.simulation.designs", "study": "twoway_jax.simulation.studies"}
+_ON_FIRST_USE = {
+    "simulate": "twoway_jax.simulation.designs",
+    "simulate_network": "twoway_jax.simulation.networks",
+    "study": "twoway_jax.simulation.studies",
+}
 
 if TYPE_CHECKING:
     from twoway_jax.simulation.designs import simulate
+    from twoway_jax.simulation.networks import simulate_network
     from twoway_jax.simulation.studies import study
 else:
 
@@ -52,5 +57,6 @@ __all__ = [
     "load",
     "read",
     "simulate",
+    "simulate_network",
     "study",
 ]

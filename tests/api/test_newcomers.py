@@ -11,6 +11,10 @@ import twoway_jax as tw
 @pytest.mark.parametrize(
     ("options", "advice"),
     [
+        ({"vcov": "robust"}, 'vcov="hetero"'),
+        ({"vcov": "cluster"}, "CRV1"),
+        ({"weights": "~x"}, "weights='x'"),
+        ({"family": "binomial"}, "'logit'"),
         ({"se": "hetero"}, "vcov='hetero'"),
         ({"vce": "robust"}, "vcov='hetero'"),
         ({"cov_type": "HC1"}, "vcov='hetero'"),
@@ -42,6 +46,11 @@ def test_options(options, advice):
     ("formula", "advice"),
     [
         ("y ~ x", "| unit + time"),
+        ("y ~ x + (1|id)", "fixed"),
+        ("y ~ x | id + year | id", "CRV1"),
+        ("y ~ x | id + year | x ~ lag_y", "instruments"),
+        ("y ~ x if year > 2003 | id + year", "data.query"),
+        ("x ~ y | id + year", "gaussian"),
         ("y ~ l(x, 1) | id + year", "lag(x, 1)"),
         ("y ~ L.x | id + year", "lag(x)"),
         ("y ~ c.x#c.x | id + year", "I(x**2)"),

@@ -94,7 +94,7 @@ def test_a_plot_is_written_by_its_extension(command, fit_gives, tmp_path):
 
 def test_further_results_as_text_and_json(command, fit_gives, capsys):
     table = pd.DataFrame({"ridge / 10": [0.5, float("nan")]}, ["lag_y", "x"])
-    fit_gives(fit := overridden(panels.fitted(), sensitivity=lambda self: table))
+    fit_gives(fit := overridden(panels.fitted(), sensitivity=lambda self, ape=False: table))
     flags = ["--wald-test", "x = 1", "--sensitivity", "--ape", "--by", "group", "--population"]
     assert main([*command, *flags, "--json"]) == 0
     found, test = json.loads(capsys.readouterr().out), fit.wald_test("x = 1")

@@ -1,5 +1,6 @@
 """The bias of fixed effects and its correction, on a panel whose truth is known."""
 
+import textwrap
 from collections.abc import Iterator
 
 import pandas as pd
@@ -11,7 +12,8 @@ from twoway_jax.errors import TwowayError
 from twoway_jax.reporting.grid import Block, Cell, Grid
 from twoway_jax.simulation.designs import simulate
 
-N_UNITS, N_PERIODS, SEED = 600, 15, 0
+N_UNITS, N_PERIODS, SEED = 1000, 8, 0
+_LINE_WIDTH = 100
 REAL_FORMULA = "union ~ lag(union) + married + lwage | nr + year"
 
 
@@ -21,8 +23,8 @@ def demo(real: bool = False) -> Iterator[str]:
     yield from _simulated()
     if wages is not None:
         yield f"Union membership of young men, 1980 to 1987 (Wooldridge's wagepan):\n    {REAL_FORMULA}"
-        found = fit(REAL_FORMULA, wages)
-        yield compare({"MLE": found.uncorrected, "Penalised": found}).to_text()
+        found = fit(REAL_FORMULA, wages, method="auto")
+        yield compare({"MLE": found.uncorrected, "Auto": found}).to_text()
 
 
 def _wage_panel() -> pd.DataFrame:
@@ -38,12 +40,16 @@ def _simulated() -> Iterator[str]:
     yield f"A simulated dynamic logit, with {N_UNITS} units and {N_PERIODS} periods:\n    {panel.formula}"
     penalised = fit(panel.formula, panel.data)
     posterior = fit(panel.formula, panel.data, method="posterior")
-    yield beside_truth(panel.coef, {"MLE": penalised.uncorrected, "Penalised": penalised, "Posterior mean": posterior})
-    yield (
-        f"Each unit's effect rests on only {N_PERIODS} rows, which biases the MLE however many units there are.\n"
-        f"The penalty and the prior ({penalised.correction}, bandwidth {penalised.bandwidth}) remove the leading part "
-        "of that bias."
+    best = fit(panel.formula, panel.data, method="auto")
+    fits = {"MLE": penalised.uncorrected, "Penalised": penalised, "Posterior mean": posterior, "Auto": best}
+    yield beside_truth(panel.coef, fits)
+    yield textwrap.fill(
+        f"Each unit's effect rests on only {N_PERIODS} rows, which biases the MLE however many units there are. The "
+        f"penalty and the prior ({penalised.correction}, bandwidth {penalised.bandwidth}) remove the leading part of "
+        f"that bias. {best.notes[0]}",
+        _LINE_WIDTH,
     )
+    yield 'For your own panel:\n    twoway-jax fit FILE "y ~ lag(y) + x | id + year" --method auto --ape'
 
 
 def beside_truth(truth: pd.Series, fits: dict[str, Fit]) -> str:

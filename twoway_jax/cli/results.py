@@ -96,6 +96,8 @@ class Results:
                 yield name, None, fit.pretrend_test(before=None if value is True else value)
             else:
                 yield name, None, getattr(fit, name)()
+                if name == "sensitivity" and self.arguments.ape:
+                    yield "sensitivity_of_partial_effects", None, fit.sensitivity(ape=True)
 
     def notes(self) -> list[str]:
         """A note that is not about every fit names its columns."""
