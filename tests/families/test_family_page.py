@@ -31,6 +31,13 @@ def test_each_corrected_fit_is_near_the_truth_and_nearer_than_its_mle(page, name
     assert misses[0] < min(2.5, misses[1])
 
 
+@pytest.mark.parametrize("name", ["passes", "sales", "rates", "spending", "modes"])
+def test_each_further_example_is_near_the_truth(page, name):
+    fit = page[name]
+    truth = [0.6, -0.6, -1] if name == "modes" else [0.6]
+    assert ((fit.coef() - truth).abs() < 3 * fit.se()).all()
+
+
 def test_the_cloglog_mle_is_that_of_statsmodels_with_dummies(page):
     fit = page["events"].uncorrected
     used = rows_used(page, fit)
