@@ -52,6 +52,12 @@ def test_several_formulas_as_json_and_in_folders(command, tmp_path, capsys):
     assert tw.load(tmp_path / "all" / "fit-2" / "fit.twj").formula == SWAPPED
 
 
+def test_a_model_without_terms_has_no_plot_of_them_and_no_note_of_the_others(command, tmp_path, capsys):
+    assert main([*command, "y ~ 1 | id + year", "--out", str(tmp_path / "all")]) == 0
+    assert [path.name for path in (tmp_path / "all" / "fit-2").glob("*.png")] == ["effects.png"]
+    assert "Note: For (1): lag_y equals" in capsys.readouterr().out
+
+
 def test_an_error_names_its_formula_and_a_stray_word_is_no_formula(command, capsys):
     assert main([*command, "y ~ z | id + year"]) == main([*command, "probit"]) == 2
     first, second = capsys.readouterr().err.splitlines()

@@ -79,7 +79,7 @@ def _write_fit(results: Results, fit: Fit, folder: Path) -> None:
     effects = results.effects(fit)
     results.summary(fit, effects is not None).to_text(folder / "summary.txt")
     frames = {"coef": fit.tidy(**results.level), "effects": fit.fixef(), "dropped": fit.dropped}
-    plots = ["coef", "effects", *["event"] * bool(event_names(fit))]
+    plots = [*["coef"] * bool(len(fit.coef())), "effects", *["event"] * bool(event_names(fit))]
     if effects is not None and len(effects):
         frames["ape"] = effects
         plots.append("ape")

@@ -105,4 +105,5 @@ class Results:
         for name, fit in zip(self.names, self.fits, strict=True):
             for note in dict.fromkeys(fit.notes):
                 columns.setdefault(note, []).append(name)
-        return [note if len(own) == len(self.fits) else f"{', '.join(own)}: {note}" for note, own in columns.items()]
+        everywhere = [note for note, own in columns.items() if len(own) == len(self.fits)]
+        return everywhere + [f"For {', '.join(own)}: {note}" for note, own in columns.items() if note not in everywhere]
