@@ -6,12 +6,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from twoway_jax.core import law
 from twoway_jax.core.averaging import LIMIT
+from twoway_jax.core.buckets import Bucket
 from twoway_jax.core.model import Columns, Model, over_rows
 from twoway_jax.core.panel import Panel
+
+_COLUMNS_AT_ONCE = 3
 
 
 class Movement(NamedTuple):
@@ -21,6 +25,16 @@ class Movement(NamedTuple):
     high: Array  # their derivatives; or, for a discrete change, their centred values after it
     low: Array | None  # their centred values before a discrete change
     category: Array  # whose probability, for an ordered or categorical outcome
+
+    def padded_to(self, bucket: Bucket) -> "Movement":
+        """The added columns move by nothing, or from zero to zero."""
+        n_added = -len(self.columns) % _COLUMNS_AT_ONCE
+
+        def padded(values: Array) -> np.ndarray:
+            return np.pad(bucket.table(values), ((0, n_added), (0, 0), (0, 0)))
+
+        columns = np.append(self.columns, np.full(n_added, bucket.added_term))
+        return self._replace(columns=columns, **jax.tree.map(padded, {"high": self.high, "low": self.low}))  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
