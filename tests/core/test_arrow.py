@@ -8,10 +8,11 @@ from panels import FORMULA, simulated
 
 import twoway_jax as tw
 from twoway_jax.core import arrow as arrows
+from twoway_jax.core.panel import Panel
 from twoway_jax.estimators.options import Options
 from twoway_jax.estimators.set_up import read_sample, set_up
 from twoway_jax.families import FAMILIES
-from twoway_jax.runtime.compiled import compiled, in_float64
+from twoway_jax.runtime.compiled import compiled, forget_programs, in_float64
 from twoway_jax.solvers.newton import evaluate
 
 
@@ -77,3 +78,15 @@ def test_a_sparse_panel_takes_memory_by_its_rows():
     options = Options(FORMULA, FAMILIES["poisson"])
     panel = set_up(options, read_sample(options, data)).panel
     assert max(leaf.size for leaf in jax.tree.leaves(panel)) < 3 * len(data)
+
+
+@pytest.mark.parametrize("name", ["balanced", "skewed"])
+def test_a_large_panels_shortcuts_change_no_result(name, monkeypatch, uncached):
+    family, n_units, n_periods, rows, _, _ = PANELS[name]
+    data = simulated(family, n_units, n_periods)
+    expected = tw.fit(FORMULA, data[rows(data)], family)
+    monkeypatch.setattr(Panel, "is_large", True)
+    forget_programs()
+    found = tw.fit(FORMULA, data[rows(data)], family)
+    assert np.all(np.abs(found.coef() - expected.coef()) < 2e-4 * expected.se())
+    np.testing.assert_allclose(found.vcov(), expected.vcov(), rtol=1e-3)

@@ -79,3 +79,14 @@ def test_multinomial_probabilities_respect_the_choice_sets():
 def test_an_unknown_type_is_refused():
     with pytest.raises(tw.TwowayError, match="Unknown type 'respons'"):
         panels.fitted().predict(type="respons")
+
+
+def test_a_new_row_of_a_level_that_separated_has_no_prediction():
+    data = panels.simulated()
+    rare = (data.y == 0) & (data.index % 50 == 0)
+    with pytest.warns(tw.TwowayWarning, match="separation"):
+        fit = tw.fit(panels.FORMULA.replace("lag_y", "rare"), data.assign(rare=rare * 1))
+    assert (fit.predict()[rare] == 0).all()
+    new = data[data.id == data.id[fit.predict().between(0.2, 0.8) & ~rare].iloc[-1]].tail(2).assign(rare=[0, 1])
+    with pytest.warns(tw.TwowayWarning, match="no finite estimate"):
+        assert fit.predict(new).isna().tolist() == [False, True]

@@ -26,6 +26,7 @@ from twoway_jax.inference.refinement import Refined
 from twoway_jax.problem.problem import Problem
 from twoway_jax.samplers.settings import MH, NUTS
 from twoway_jax.solvers.newton import evaluate
+from twoway_jax.solvers.rank import with_basis
 from twoway_jax.storage import archive
 from twoway_jax.storage.frames import pack_frame, pack_index, pack_value, unpack_frame, unpack_index, unpack_value
 from twoway_jax.version import __version__
@@ -166,6 +167,7 @@ def results_of(covariance: Covariance) -> Record:
     return {
         "dropped_terms": list(fitted.problem.dropped_terms.items()),
         "separated": np.flatnonzero(fitted.problem.status == Status.SEPARATED),
+        "basis": fitted.pruned.panel.basis is not None,
         "estimates": _pack_estimates(fitted),
         "refinement": refinement,
     }
@@ -175,6 +177,7 @@ def restored(results: Record, options: Options, frame: pd.DataFrame, index: pd.I
     problem = set_up(options, replace(read_sample(options, frame), index=index), dict(results["dropped_terms"]))
     if len(results["separated"]):
         problem = problem.without(np.isin(np.arange(len(problem.sample.y)), results["separated"]))
+    problem = with_basis(problem) if results["basis"] else problem
     base = Covariance.of(_unpack_estimates(results["estimates"], options, problem), options.vcov)
     if (refinement := results["refinement"]) is None:
         return base
@@ -207,7 +210,7 @@ def load(path: Any, family: str | Family | None, functions: Functions | None) ->
     document = archive.read(path)
     try:
         options, frame = _unpack_options(path, document["options"], family, functions), unpack_frame(document["frame"])
-        results = {name: document[name] for name in ("dropped_terms", "separated", "estimates", "refinement")}
+        results = {name: document[name] for name in ("dropped_terms", "separated", "basis", "estimates", "refinement")}
         index = unpack_index(document["index"], len(frame))
     except (KeyError, TypeError) as error:
         raise TwowayError(f"{path} is damaged ({error!r}): copy it again, or save the fit anew.") from error

@@ -7,7 +7,7 @@ too large to factor, M is exact but for the corner's own coordinates, and `solve
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.scipy.linalg import block_diag, solve_triangular
 
 from twoway_jax.core import blocks, coupling
+from twoway_jax.core.arrow_columns import common_columns
 from twoway_jax.core.corner import Factored, Scaled
 from twoway_jax.core.derivatives import Information
 from twoway_jax.core.layout import UNIT, Layout
@@ -22,9 +23,19 @@ from twoway_jax.core.model import Model
 from twoway_jax.core.panel import Panel, Params, dot
 from twoway_jax.runtime.compiled import stored
 
-_PRECISION = 1e-7  # of an iterated solve, relative to its right-hand side; a variance has the square of this
+PRECISION = 1e-6  # of an iterated solve, relative to its right-hand side; a variance has the square of this
 _SMALLEST_EIGENVALUE = 1e-14
 _LEAST_CURVATURE = 0.3
+
+
+class HeadStart(NamedTuple):
+    """A start for the iterations on the corner, from a factor at a point nearby."""
+
+    short_carry: Array | float = 0.0
+    precision: Array | float = PRECISION
+
+
+_FROM_NOTHING = HeadStart()
 
 
 class White(NamedTuple):
@@ -50,45 +61,14 @@ class Arrow(NamedTuple):
     smallest_eigenvalue: Array  # of `profiled`, relative to `common_diagonal`; negative away from a maximum
 
 
-def _slope_columns(panel: Panel, curvature: Array) -> Params:
-    """J's columns for the slopes. Line by line, x is read once and h x never leaves the cache."""
-    layout, dim, n_terms = panel.layout, len(curvature), len(panel.x)
-
-    across = [side for side in layout.sides if side != UNIT]
-
-    def add_line(sums: tuple[Array, Array, dict[str, Array]], line: Array) -> tuple[Any, None]:
-        (own, by_column, by_side), x = sums, panel.x[:, line]
-        weighted = stored(curvature[:, None, :, line] * x[:, None])  # (d, K, d, C)
-
-        def added(side: str) -> Array:
-            if (index := layout.index(side)) is None:
-                return by_side[side].at[..., line].set(weighted.sum(-1))
-            return by_side[side].at[..., index[line]].add(weighted, mode="promise_in_bounds")
-
-        return (own + jnp.tensordot(weighted, x, (3, 1)), by_column + weighted, {s: added(s) for s in across}), None
-
-    def zeros(size: int) -> Array:
-        return jnp.zeros((dim, n_terms, dim, size))
-
-    sums = zeros(n_terms), zeros(panel.y.shape[1]), {side: zeros(layout.size(side)) for side in across}
-    own, by_column, by_side = lax.scan(add_line, sums, jnp.arange(len(panel.y)))[0]
-    by_side[UNIT] = by_column if layout.unit is None else layout.sum(UNIT, by_column[..., None, :])
-    effects = {side: by_side[side].reshape(dim * n_terms, dim, layout.size(side)) for side in layout.sides}
-    return Params(own.reshape(dim * n_terms, dim * n_terms), effects)
-
-
-def _common_columns(panel: Panel, parts: Information) -> Params:
-    """J's columns for the common parameters, stacked on a leading axis."""
-    slopes = _slope_columns(panel, parts.curvature)
-    if not len(parts.mixed):
-        return slopes
-    extras = lax.map(lambda column: panel.gather(*column), (parts.mixed, parts.extras))
-    slopes = slopes._replace(common=jnp.hstack([slopes.common, extras.common[:, : len(slopes.common)].T]))
-    return jax.tree.map(lambda *halves: jnp.concatenate(halves), slopes, extras)
-
-
 def _eliminate_corner(
-    panel: Panel, curvature: Array, long_root: Array, long_inverse: Array, columns: Params, carried: Array
+    panel: Panel,
+    curvature: Array,
+    long_root: Array,
+    long_inverse: Array,
+    columns: Params,
+    carried: Array,
+    start: HeadStart,
 ) -> tuple[Factored | Scaled, Array, Array]:
     """The corner's solver, `short_carry`, and what the elimination takes from the common block."""
     layout, n_common = panel.layout, len(carried)
@@ -105,10 +85,14 @@ def _eliminate_corner(
         factored = Factored.of(layout, curvature, own, free, long_root)
         return factored, *factored.solve_columns(cross)
     scaled = Scaled(blocks.inverse_root(own, free), free.ravel())
-    white, errors = jax.vmap(scaled.whiten)(cross), _PRECISION * jnp.abs(jnp.diagonal(columns.common)) ** 0.5
-    found, residual = lax.map(
-        lambda one: scaled.refine(layout, curvature, long_inverse, one[0], one[1]), (white, errors)
-    )
+    white, errors = jax.vmap(scaled.whiten)(cross), start.precision * jnp.abs(jnp.diagonal(columns.common)) ** 0.5
+    guess = jnp.broadcast_to(jnp.nan_to_num(start.short_carry), cross.shape).reshape(n_common, *free.shape)
+    guess = jax.vmap(lambda one: scaled.whiten(blocks.apply(own, one)))(guess)
+
+    def solve_one(column: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        return scaled.refine(layout, curvature, long_inverse, white=column[0], error=column[1], guess=column[2])
+
+    found, residual = lax.map(solve_one, (white, errors, guess))
     # With the residual's term, the error is of the second order.
     product = white @ found.T + found @ residual.T
     return scaled, jax.vmap(scaled.colour)(found), 0.5 * (product + product.T)
@@ -137,22 +121,24 @@ def _invert_through(mix: Array, inner: Arrow, movable: Array, added: Array | flo
     return solve_triangular(triangle, root) * movable[:, None], smallest
 
 
-def factor(panel: Panel, parts: Information, movable: Array, added: Array | float = 0.0) -> Arrow:
+def factor(
+    panel: Panel, parts: Information, movable: Array, added: Array | float = 0.0, start: HeadStart = _FROM_NOTHING
+) -> Arrow:
     """Factor J, with `added` (p, p) on its common block. Common parameters that are not `movable` stay put."""
-    arrow = _factor(panel, parts, movable, added)
+    arrow = _factor(panel, parts, movable, added, start)
     if panel.basis is None:
         return arrow
     mixed = jnp.tensordot(panel.basis.mix, panel.x, 1) - panel.spread(panel.basis.effects)
-    inner = _factor(replace(panel, x=mixed), parts, movable, 0.0)
+    inner = _factor(replace(panel, x=mixed), parts, movable, 0.0, _FROM_NOTHING)
     common_root, smallest = _invert_through(panel.basis.mix, inner, movable, added)
     return arrow._replace(common_root=common_root, smallest_eigenvalue=smallest)
 
 
-def _factor(panel: Panel, parts: Information, movable: Array, added: Array | float) -> Arrow:
+def _factor(panel: Panel, parts: Information, movable: Array, added: Array | float, start: HeadStart) -> Arrow:
     parts = parts._replace(curvature=stored(parts.curvature))
     layout, curvature = panel.layout, parts.curvature
     long_side = layout.sides[0]
-    columns = _common_columns(panel, parts)
+    columns = common_columns(panel, parts)
     long_block = layout.sum(long_side, curvature)
     long_root = blocks.inverse_root(long_block, panel.free[long_side])
     long_inverse = blocks.product(blocks.transpose(long_root), long_root)
@@ -160,7 +146,7 @@ def _factor(panel: Panel, parts: Information, movable: Array, added: Array | flo
     carried = jax.vmap(blocks.apply, (None, 0))(long_inverse, long_common)
     profiled = columns.common + added - jnp.tensordot(long_common, carried, ((1, 2), (1, 2)))
 
-    corner, short_carry, taken = _eliminate_corner(panel, curvature, long_root, long_inverse, columns, carried)
+    corner, short_carry, taken = _eliminate_corner(panel, curvature, long_root, long_inverse, columns, carried, start)
     profiled -= taken
     diagonal = jnp.diagonal(columns.common)
     common_root, smallest = _invert_common(profiled, diagonal, movable)
@@ -211,7 +197,7 @@ def whiten(arrow: Arrow, layout: Layout, gradient: Params) -> White:
     return jax.linear_transpose(lambda white: colour(arrow, layout, white), origin(arrow))(gradient)[0]
 
 
-def refine(arrow: Arrow, layout: Layout, white: White, precision: float = _PRECISION) -> White:
+def refine(arrow: Arrow, layout: Layout, white: White, precision: Array | float = PRECISION) -> White:
     """(M' J M)⁻¹ z, which is z itself unless the corner is iterated on. Times M' g, it gives g' J⁻¹ g."""
     if not isinstance(arrow.corner, Scaled):
         return white

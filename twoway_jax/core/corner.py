@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
-from jax.scipy.sparse.linalg import cg
 
 from twoway_jax.core import blocks, coupling
 from twoway_jax.core.layout import Layout
@@ -50,6 +49,13 @@ class Factored(NamedTuple):
         return solve_triangular(self.lower, white * self.free[:, None], lower=True, trans="T").T, white.T @ white
 
 
+class _Iterate(NamedTuple):
+    found: Array
+    residual: Array
+    direction: Array
+    number: Array
+
+
 class Scaled(NamedTuple):
     root: Array  # (d, d, B)
     free: Array  # (d B,) False for the effects that are absent
@@ -61,7 +67,13 @@ class Scaled(NamedTuple):
         return blocks.apply(self.root, gradient.reshape(len(self.root), -1)).ravel()
 
     def refine(
-        self, layout: Layout, curvature: Array, long_inverse: Array, white: Array, error: Array
+        self,
+        layout: Layout,
+        curvature: Array,
+        long_inverse: Array,
+        white: Array,
+        error: Array,
+        guess: Array | None = None,
     ) -> tuple[Array, Array]:
         """(R S R')⁻¹ z with a residual no longer than `error`, and that residual. NaN if the iterations run out."""
 
@@ -69,6 +81,18 @@ class Scaled(NamedTuple):
             effects = self.colour(values).reshape(len(self.root), -1)
             return self.whiten(coupling.times_corner(layout, curvature, long_inverse, effects)) + _RIDGE * values
 
-        found, _ = cg(times, white, tol=0.0, atol=error, maxiter=MAX_ITERATIONS)
-        residual = white - times(found)
-        return jnp.where(jnp.linalg.norm(residual) <= 10 * error, found, jnp.nan), residual
+        # JAX's own conjugate gradients would take two more passes, to find the first residual and the last.
+        def advance(last: _Iterate) -> _Iterate:
+            image, size = times(last.direction), last.residual @ last.residual
+            length = size / (last.direction @ image)
+            residual = last.residual - length * image
+            direction = residual + (residual @ residual) / size * last.direction
+            return _Iterate(last.found + length * last.direction, residual, direction, last.number + 1)
+
+        def is_short(last: _Iterate) -> Array:
+            return jnp.linalg.norm(last.residual) > error
+
+        residual = white if guess is None else white - times(guess)
+        first = _Iterate(jnp.zeros_like(white) if guess is None else guess, residual, residual, jnp.array(0))
+        last = lax.while_loop(lambda last: is_short(last) & (last.number < MAX_ITERATIONS), advance, first)
+        return jnp.where(is_short(last), jnp.nan, last.found), last.residual

@@ -62,6 +62,10 @@ class Layout:
         index = self.index(side)
         if index is not None:
             total = jnp.zeros((*values.shape[:-2], self.size(side)), values.dtype)
+            if values.size == index.size:  # flat arrays are a third faster
+                return (
+                    total.ravel().at[index.ravel()].add(values.ravel(), mode="promise_in_bounds").reshape(total.shape)
+                )
             return total.at[..., index].add(values, mode="promise_in_bounds")
         if side == PERIOD:
             return values.sum(-1)

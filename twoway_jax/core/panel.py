@@ -14,6 +14,7 @@ from twoway_jax.runtime.compiled import stored
 
 # Up to here one fused pass over x beats a thin matrix product.
 _MOST_TERMS_TO_UNROLL = 12
+_MOST_CELLS_OF_A_SMALL_PANEL = 2**17
 
 
 class Status(IntEnum):
@@ -81,6 +82,11 @@ class Panel:
     seen: dict[str, Array]  # side -> (d + 1, G): which categories a group shows, for a vector index
     closure: Array | None  # (d, S, C): an offset that takes categories out of a row's choice set
     basis: Basis | None = None  # only where the columns of x are so nearly collinear that J's own sums lose them
+
+    @property
+    def is_large(self) -> bool:
+        """Whether a pass over the rows costs enough to be worth sparing."""
+        return self.y.size > _MOST_CELLS_OF_A_SMALL_PANEL
 
     @property
     def kept(self) -> Array:

@@ -13,7 +13,7 @@ from twoway_jax.core.density import Target
 from twoway_jax.core.layout import PERIOD, UNIT
 from twoway_jax.core.model import Model
 from twoway_jax.core.panel import Panel, Params, Status
-from twoway_jax.core.pruning import prune
+from twoway_jax.core.pruning import prune, unpruned
 from twoway_jax.errors import TwowayError, listing
 from twoway_jax.estimators.method import (
     Averaged,
@@ -99,8 +99,8 @@ def _with_nodes(panel: Panel, nodes: dict[str, Any]) -> Panel:
 
 def _half_panel(model: Model, panel: Panel, member: np.ndarray, common: Array) -> tuple[Panel, Params]:
     """The given rows as a panel of their own, pruned anew, and a starting point."""
-    present = member & (np.asarray(panel.status) != Status.EMPTY)
-    return prune(model, replace(panel, status=np.where(present, Status.KEPT, Status.EMPTY).astype(np.int8)), common)  # type: ignore[arg-type]
+    status: Any = np.where(member, unpruned(panel), Status.EMPTY).astype(np.int8)
+    return prune(model, replace(panel, status=status), common)
 
 
 def _plan(method: Method, options: Options, problem: Problem) -> Recipe:

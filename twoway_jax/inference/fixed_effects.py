@@ -9,8 +9,9 @@ from twoway_jax.core.arrow import Arrow
 from twoway_jax.core.panel import Status
 from twoway_jax.estimators.method import Fitted
 from twoway_jax.estimators.posterior import parameter_draws
+from twoway_jax.inference import integrated
 from twoway_jax.inference.covariance import Covariance
-from twoway_jax.inference.levels import Normalisation, positions
+from twoway_jax.inference.levels import Normalisation, integrated_label, positions
 from twoway_jax.inference.tidy import tidy
 from twoway_jax.problem.linkage import MOST_FACTORED
 from twoway_jax.problem.problem import Problem
@@ -82,7 +83,11 @@ def fixed_effects(covariance: Covariance) -> pd.DataFrame:
     normalisation = Normalisation.of(fitted.problem)
     values, finite, source = normalisation.apply(fitted.estimate.params), normalisation.limits == 0, covariance.label
     n_short = sum(len(fitted.problem.labels(side)) for side in normalisation.sides[1:])
-    if covariance.kind == "posterior" and normalisation.unique:
+    if (solution := fitted.recipe.method.integrated) is not None:
+        places = positions(fitted.problem)
+        variances = integrated.effect_variances(covariance, solution(fitted), normalisation.matrix, places)
+        source = f"the units' effects are {integrated.POSTERIOR}, with their s.d.; the others' errors are {source}"
+    elif covariance.kind == "posterior" and normalisation.unique:
         variances = _draws_variances(fitted, normalisation, values)
     elif not normalisation.unique or n_short > MOST_FACTORED:
         variances, source = np.full(len(values), np.nan), "none: the sets have too many levels for single errors"
@@ -94,5 +99,5 @@ def fixed_effects(covariance: Covariance) -> pd.DataFrame:
             source = f"model (inverse information): the fit's covariance, {source}, says nothing of a single effect"
     errors = np.sqrt(np.where(finite, variances, np.nan))
     table = tidy(np.where(finite, values, normalisation.limits), errors, normalisation.index)
-    table.attrs.update(normalisation=normalisation.describe(), covariance=source)
+    table.attrs.update(normalisation=normalisation.describe(), covariance=source, **integrated_label(fitted))
     return table

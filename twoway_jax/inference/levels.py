@@ -9,6 +9,8 @@ from scipy import sparse
 from twoway_jax.core import coupling
 from twoway_jax.core.layout import UNIT
 from twoway_jax.core.panel import Params, Status, infinite_in
+from twoway_jax.estimators.method import Fitted
+from twoway_jax.inference.integrated import POSTERIOR
 from twoway_jax.problem import redundancy
 from twoway_jax.problem.problem import Problem
 from twoway_jax.problem.redundancy import ROUNDING, Shifts
@@ -22,15 +24,20 @@ def outcome_ends(problem: Problem) -> np.ndarray:
     return np.ones(len(y), np.intp) if lowest is None else (y > lowest).astype(np.intp)
 
 
+def perfectly_predicted(problem: Problem) -> np.ndarray:
+    """(n,) the separated rows whose outcome is certain. A multinomial's may only have lost a category."""
+    return (problem.status == Status.SEPARATED) & (problem.model.dim == 1)
+
+
 def open_categories(problem: Problem, side: str) -> np.ndarray:
     """(d + 1, G): the categories that each group leaves possible; none for a group that the fit says nothing of."""
     codes, estimated = problem.codes(side), problem.group_sizes(side) > 0
-    at_limit = np.isin(problem.status, (infinite_in(side, problem.panel.layout), Status.SEPARATED))
+    at_limit = (problem.status == infinite_in(side, problem.panel.layout)) | perfectly_predicted(problem)
     telling = np.where(estimated[codes], problem.kept, at_limit)
     shown = np.zeros((problem.model.dim + 1, len(estimated)), bool)
     shown[outcome_ends(problem)[telling], codes[telling]] = True
     shown[:, ~estimated & (shown.sum(0) > 1)] = False
-    return shown if problem.model.outcome.vector_index else shown | estimated
+    return shown | estimated if problem.panel.closure is None else shown
 
 
 def limits(is_open: np.ndarray) -> np.ndarray:
@@ -71,6 +78,11 @@ def _running_off(problem: Problem, shifts: Shifts, category: int) -> np.ndarray:
     found = linprog(np.tile(abs(shifts.moves).sum(0), 2), sparse.hstack([-pushes, pushes]), -np.ones(pushes.shape[0]))
     moved = shifts.moves @ np.subtract(*np.split(found.x, 2)) if found.success else none
     return np.select([moved > ROUNDING, moved < -ROUNDING], [np.inf, -np.inf], 0.0)
+
+
+def integrated_label(fitted: Fitted) -> dict[str, str]:
+    """What a table's `attrs` say where the units' effects were integrated out."""
+    return {} if fitted.recipe.method.integrated is None else {"unit_effects": POSTERIOR}
 
 
 def positions(problem: Problem) -> tuple[dict[str, np.ndarray], np.ndarray]:

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from jax import Array, lax
+from scipy import sparse
+from scipy.sparse.linalg import lsmr
 
 from twoway_jax.core import law
 from twoway_jax.core.averaging import LIMIT
@@ -16,11 +18,19 @@ from twoway_jax.core.pruning import CLOSED
 from twoway_jax.errors import TwowayError, TwowayWarning, check_choice, listing
 from twoway_jax.estimators.method import Fitted
 from twoway_jax.inference.effects import check_mean
-from twoway_jax.inference.levels import limits, membership, open_categories, outcome_ends, shifts_among
+from twoway_jax.inference.levels import (
+    integrated_label,
+    limits,
+    membership,
+    open_categories,
+    outcome_ends,
+    perfectly_predicted,
+    shifts_among,
+)
 from twoway_jax.panel.new_rows import NewRows
 from twoway_jax.panel.sample import Sample
 from twoway_jax.problem.placement import padded
-from twoway_jax.problem.problem import Problem
+from twoway_jax.problem.problem import SEPARATES, Problem
 from twoway_jax.problem.redundancy import ROUNDING
 from twoway_jax.runtime.compiled import compiled
 
@@ -51,6 +61,20 @@ def _sample_rows(sample: Sample, rows: Rows) -> np.ndarray:
     return np.where((rows.unit >= 0) & (rows.period >= 0), pd.Index(fitted).get_indexer(new), -1)
 
 
+def _needing_lost_terms(problem: Problem, rows: Rows) -> np.ndarray:
+    """(m,) where a term that separated is not what the other terms and the effects make of it in the kept rows."""
+    sample, needing = problem.sample, np.zeros(len(rows.unit), bool)
+
+    def design(own: Rows) -> sparse.csr_array:
+        terms = (own.x[problem.terms].T - problem.centre) / sample.x[problem.terms].std(1)
+        return sparse.hstack([terms, membership(problem, {side: _codes(own, side) for side in sample.sides})], "csr")
+
+    for column in (sample.terms.index(name) for name, reason in problem.dropped_terms.items() if reason == SEPARATES):
+        weights = lsmr(design(sample)[problem.kept], sample.x[column, problem.kept], atol=1e-12, btol=1e-12)[0]
+        needing |= np.abs(rows.x[column] - design(rows) @ weights) > 1e-4 * np.ptp(sample.x[column])
+    return needing
+
+
 def _choice_sets(problem: Problem, rows: Rows) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """(d + 1, m) the categories that each row's effects leave possible; and the rows that have none, by reason."""
     sample = problem.sample
@@ -69,11 +93,14 @@ def _choice_sets(problem: Problem, rows: Rows) -> tuple[np.ndarray, dict[str, np
             apart[category] = changes > ROUNDING
         joined = "a unit and a period" if set(by_side) == {UNIT, PERIOD} else "effects"
         unknown[f"{joined} from unconnected parts"] = (apart & is_open).any(0) & (is_open.sum(0) > 1)
+    separated = problem.status == Status.SEPARATED
+    unknown["a term that has no finite estimate"] = separated if rows is sample else _needing_lost_terms(problem, rows)
     is_open &= ~np.any(list(unknown.values()), axis=0)
 
     # Where two infinite effects conflict in a fitted row, its outcome shows which prevails.
     source = _sample_rows(sample, rows)
-    at_limit = (source >= 0) & (~problem.kept & (problem.status <= Status.INFINITE_PERIOD))[source]
+    infinite = (problem.status > Status.SEPARATED) & (problem.status <= Status.INFINITE_PERIOD)
+    at_limit = (source >= 0) & (infinite | perfectly_predicted(problem))[source]
     certain = np.arange(len(is_open))[:, None] == outcome_ends(problem)[source]
     return np.where(at_limit, certain, is_open), unknown
 
@@ -122,6 +149,14 @@ def _response(fitted: Fitted, rows: Rows, eta: np.ndarray, is_open: np.ndarray) 
     return np.where(direction == 0, means(eta), end == categories[:, None] if model.outcome.labelled else end)
 
 
+def _mean_response(fitted: Fitted, rows: Rows, eta: np.ndarray, is_open: np.ndarray) -> np.ndarray:
+    """Over the unit's posterior, where its effect was integrated out."""
+    if (solution := fitted.recipe.method.integrated) is None:
+        return _response(fitted, rows, eta, is_open)
+    nodes = solution(fitted).posteriors.around_means(rows.unit)
+    return np.asarray(sum(chance * _response(fitted, rows, eta + shift, is_open) for shift, chance in nodes))
+
+
 def predict(fitted: Fitted, new: Any, type: str, offset: Any = None) -> pd.Series | pd.DataFrame:
     """One value for each row of the fitted data or of `new`; one for each category where there are several."""
     check_choice("type", type, ("response", "link"))
@@ -137,12 +172,15 @@ def predict(fitted: Fitted, new: Any, type: str, offset: Any = None) -> pd.Serie
         complete[rows.missing.index] = False
         if (lost := complete & ~is_open.any(0)).any():
             _warn(unknown, lost)
-    values = _link(fitted, rows, eta) + limits(is_open) if type == "link" else _response(fitted, rows, eta, is_open)
+    values = (
+        _link(fitted, rows, eta) + limits(is_open) if type == "link" else _mean_response(fitted, rows, eta, is_open)
+    )
     values = np.where(complete & is_open.any(0), values, np.nan)
 
     table = pd.DataFrame(values.T, new.index if isinstance(new, pd.DataFrame) else None)
     if new is None:
         table = table.set_axis(sample.rows).reindex(sample.frame.index).set_axis(sample.index)
+    table.attrs.update(integrated_label(fitted))
     if outcome.vector_index or (outcome.labelled and type == "response"):
         return table.set_axis(pd.Index((sample.categories or ())[-len(values) :], name=sample.outcome_name), axis=1)
     return table[0].rename(type)

@@ -57,8 +57,8 @@ def redrawing_of(problem: Problem) -> tuple[Redrawing, Lags]:
     columns = np.searchsorted(problem.terms, np.array(feedback.columns, int)[used])
     n_cells, depth = placement.source.size, np.zeros(len(sample.y), int)
     if len(used):
-        order, lengths = np.lexsort((sample.period, sample.unit)), np.bincount(sample.unit)
-        depth[order] = np.arange(len(order)) - (np.cumsum(lengths) - lengths)[sample.unit[order]]
+        order, lengths = np.lexsort((sample.period, feedback.unit)), np.bincount(feedback.unit)
+        depth[order] = np.arange(len(order)) - (np.cumsum(lengths) - lengths)[feedback.unit[order]]
     source = np.full((len(used), n_cells), -1, np.int32)
     source[:, placement.cell] = np.append(placement.cell, -1)[feedback.source[used]]
     multiplier = placement.table(feedback.multiplier[used]).reshape(source.shape)

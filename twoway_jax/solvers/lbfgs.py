@@ -15,7 +15,8 @@ from twoway_jax.solvers import floors
 
 MAX_EVALUATIONS = 1000
 # On the largest entry of the whitened gradient: a distance in standard errors, whatever the data's units.
-_TOLERANCE = 1e-6
+# A large panel's errors are a hundred times smaller, so there the estimates have as many digits.
+_TOLERANCE, _LARGE_PANELS_TOLERANCE = 1e-6, 1e-4
 _MEMORY = 6
 _LONGEST_OWN_STEP = 1.5
 
@@ -41,6 +42,7 @@ def penalise(target: Target, panel: Panel, mle: Params, arrow: Arrow) -> Mode:
     """The local maximum of the penalised likelihood that is reached from the MLE, whose factor `arrow` is."""
     import optax  # only a program that is not yet on disk needs it
 
+    tolerance = _LARGE_PANELS_TOLERANCE if panel.is_large else _TOLERANCE
     density = Density.of(target, panel, mle, arrows.n_free_effects(arrow, panel))
     arrow = arrows.with_least_curvature(arrow, panel, target.model)
     optimiser = optax.scale_by_lbfgs(memory_size=_MEMORY, scale_init_precond=False)
@@ -82,13 +84,13 @@ def penalise(target: Target, panel: Panel, mle: Params, arrow: Arrow) -> Mode:
 
     def unfinished(state: tuple[_Point, optax.OptState, Array, Array]) -> Array:
         point, _, found, spent = state
-        return (spent == 0) | (found & (_largest(point.gradient) > _TOLERANCE) & (spent < MAX_EVALUATIONS))
+        return (spent == 0) | (found & (_largest(point.gradient) > tolerance) & (spent < MAX_EVALUATIONS))
 
     # The first pass has no direction and an infinite loss to beat, so it evaluates the start.
     origin = arrows.origin(arrow)
     opening = (_Point(origin, jnp.array(jnp.inf, float), origin), optimiser.init(origin), jnp.array(True), jnp.array(0))
     point, _, _, spent = lax.while_loop(unfinished, advance, opening)
-    converged = jnp.isfinite(point.value) & (_largest(point.gradient) <= _TOLERANCE)
+    converged = jnp.isfinite(point.value) & (_largest(point.gradient) <= tolerance)
     return Mode(params_at(point.position), converged, spent)
 
 

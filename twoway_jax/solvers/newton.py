@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from twoway_jax.core import arrow as arrows
-from twoway_jax.core import blocks
+from twoway_jax.core import blocks, coupling
 from twoway_jax.core.arrow import Arrow
 from twoway_jax.core.derivatives import information
 from twoway_jax.core.model import Model
@@ -18,12 +18,14 @@ from twoway_jax.solvers import floors
 
 MAX_STEPS = 300
 # On g' J⁻¹ g, the squared distance to the maximum in standard errors, which no unit of measure affects.
-_TOLERANCE = 1e-10
+# It sums over all effects, so a large panel's may be larger: each standard error is then far smaller too.
+_TOLERANCE, _TOLERANCE_PER_CELL = 1e-10, 3e-13
 # A long panel's total hides one unit's overshoot from the line search, so each unit's own step is bounded.
 _LONGEST_OWN_STEP = 2.0
 # A scale or a dispersion means little until the effects and slopes have been fitted roughly.
 _STEPS_BEFORE_EXTRAS = 2
-_STEP_PRECISION = 1e-4  # where the corner is iterated on
+# Where the corner is iterated on: a step needs few digits, and so does the factor while the maximum is still far.
+_STEP_PRECISION, _FAR = 1e-3, 1.0
 
 
 class Maximum(NamedTuple):
@@ -44,6 +46,7 @@ class _Search(NamedTuple):
     best: Maximum
     direction: Params
     length: Array
+    decrement: Array
     n_trials: Array
 
 
@@ -64,19 +67,22 @@ def _direction(model: Model, panel: Panel, arrow: Arrow, params: Params, gradien
 @compiled
 def newton(model: Model, panel: Panel, start: Params, movable: Array, added: Array, max_steps: Array) -> Maximum:
     """Climb from `start`. With no steps allowed, this is the log-likelihood and the factor of J + `added` there."""
+    tolerance = _TOLERANCE_PER_CELL * panel.y.size if panel.is_large else _TOLERANCE
     n_own = model.n_extras - model.n_cutoffs
     is_own_extra = jnp.arange(len(movable)) >= len(movable) - n_own
 
-    def attempt(params: Params, n_steps: Array) -> tuple[Maximum, Params]:
+    def attempt(params: Params, n_steps: Array, carry: Array, far: Array) -> tuple[Maximum, Params, Array]:
         eta, extras = panel.index(model, params), model.split(params.common)[1]
         rows, by_extras, parts = information(model, panel, panel.y, eta, extras)
         waiting = is_own_extra & movable & (n_steps < _STEPS_BEFORE_EXTRAS) & (max_steps > 0)
-        arrow = arrows.factor(panel, parts, movable & ~waiting, added)
+        far &= panel.layout.iterative
+        head = arrows.HeadStart(carry, jnp.where(far, _STEP_PRECISION, arrows.PRECISION))
+        arrow = arrows.factor(panel, parts, movable & ~waiting, added, head)
         direction, decrement = _direction(model, panel, arrow, params, panel.gather(rows.score, by_extras))
         loglik = jnp.where(model.admits(params.common), rows.value.sum(), -jnp.inf)
         own_curvature = blocks.diagonal(rows.curvature)
         concave = ~(own_curvature.min() < -1e-7 * own_curvature.max())
-        converged = (decrement < _TOLERANCE) & ~waiting.any()
+        converged = (decrement < tolerance) & ~waiting.any() & ~far
         found = Maximum(
             params,
             loglik,
@@ -89,12 +95,14 @@ def newton(model: Model, panel: Panel, start: Params, movable: Array, added: Arr
             first_variance=(arrow.common_root**2).sum(1),
             first_rank=arrow.corner.free.sum(),
         )
-        return found, direction
+        return found, direction, decrement
 
     def advance(search: _Search) -> _Search:
         best, first = search.best, search.n_trials == 0
         reached = floors.lifted(model, add(best.params, search.direction, search.length))
-        trial, direction = attempt(reached, best.n_steps + 1)
+        trial, direction, decrement = attempt(
+            reached, best.n_steps + 1, best.arrow.short_carry, search.decrement > _FAR
+        )
         # With huge counts, rounding can hide the last gain.
         no_worse = trial.loglik >= best.loglik - jnp.where(trial.converged, 1e-8, 1e-12) * (1 + jnp.abs(best.loglik))
         accepted = first | (no_worse & (jnp.isfinite(dot(direction, direction)) | ~trial.concave))
@@ -102,7 +110,7 @@ def newton(model: Model, panel: Panel, start: Params, movable: Array, added: Arr
         # The factor is large, and a search ends on a rejected point only when it has failed: keep the latest.
         best = choose(accepted, trial._replace(arrow=None), best._replace(arrow=None))._replace(arrow=trial.arrow)  # type: ignore[arg-type]
         length = jnp.where(accepted, 1.0, 0.4 * search.length)
-        return _Search(best, choose(accepted, direction, search.direction), length, search.n_trials + 1)
+        return _Search(best, choose(accepted, direction, search.direction), length, decrement, search.n_trials + 1)
 
     def unfinished(search: _Search) -> Array:
         best = search.best
@@ -110,11 +118,13 @@ def newton(model: Model, panel: Panel, start: Params, movable: Array, added: Arr
         return (search.n_trials == 0) | (healthy & ~best.converged & (search.n_trials <= max_steps))
 
     # One traced copy of `attempt` serves the start too, which halves the compilation.
-    attempt = jax.jit(attempt)
-    shapes = jax.eval_shape(attempt, start, jnp.array(0, int))
-    blank, still = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-    opening = _Search(blank._replace(params=start, n_steps=jnp.array(-1, int)), still, jnp.ones(()), jnp.array(0, int))
-    best, direction, _, _ = lax.while_loop(unfinished, advance, opening)
+    attempt, no_carry = jax.jit(attempt), jnp.zeros((len(movable), model.dim * coupling.n_levels(panel.layout)))
+    shapes = jax.eval_shape(attempt, start, jnp.array(0, int), no_carry, jnp.array(False))
+    blank, still, zero = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+    opening = _Search(
+        blank._replace(params=start, n_steps=jnp.array(-1, int)), still, jnp.ones(()), zero, jnp.array(0, int)
+    )
+    best, direction, *_ = lax.while_loop(unfinished, advance, opening)
     # The last step is known already, and it squares the remaining error.
     params = choose(best.converged & (max_steps > 0), floors.lifted(model, add(best.params, direction)), best.params)
     return best._replace(params=params, last_step=direction)
