@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from twoway_jax.core.buckets import bucketed
 from twoway_jax.core.layout import PERIOD, UNIT, Layout
 from twoway_jax.core.model import Model
 from twoway_jax.core.panel import Panel, Params, Status, alone_in, infinite_in
@@ -75,6 +76,7 @@ def _start(model: Model, panel: Panel, common: Array) -> Params:
     return Params(common, effects | {side: jnp.where(panel.free[side], level, 0.0)})
 
 
+@bucketed(common="p")
 @compiled
 def screen(model: Model, panel: Panel, common: Array) -> tuple[dict[str, object], Params]:
     """The fields of the panel that pruning sets, and a starting point with the given common parameters."""

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from twoway_jax.core import arrow as arrows
 from twoway_jax.core.arrow import Arrow, White
+from twoway_jax.core.buckets import bucketed
 from twoway_jax.core.density import Density, Target, blamed_side
 from twoway_jax.core.panel import Panel, Params, add, choose, dot
 from twoway_jax.runtime.compiled import compiled
@@ -37,6 +38,7 @@ def _largest(white: White) -> Array:
     return jnp.maximum(jnp.abs(white.long).max(), jnp.abs(white.border).max(initial=0.0))
 
 
+@bucketed()
 @compiled
 def penalise(target: Target, panel: Panel, mle: Params, arrow: Arrow) -> Mode:
     """The local maximum of the penalised likelihood that is reached from the MLE, whose factor `arrow` is."""

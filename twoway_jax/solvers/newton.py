@@ -10,10 +10,11 @@ from jax import Array, lax
 from twoway_jax.core import arrow as arrows
 from twoway_jax.core import blocks, coupling
 from twoway_jax.core.arrow import Arrow
+from twoway_jax.core.buckets import bucketed
 from twoway_jax.core.derivatives import information
 from twoway_jax.core.model import Model
 from twoway_jax.core.panel import Panel, Params, add, choose, dot
-from twoway_jax.runtime.compiled import compiled
+from twoway_jax.runtime.compiled import compiled_for_long_runs
 from twoway_jax.solvers import floors
 
 MAX_STEPS = 300
@@ -64,7 +65,8 @@ def _direction(model: Model, panel: Panel, arrow: Arrow, params: Params, gradien
     return floors.without(pressed, arrows.colour(arrow, panel.layout, white)), decrement
 
 
-@compiled
+@bucketed(movable="p", added="pp")
+@compiled_for_long_runs
 def newton(model: Model, panel: Panel, start: Params, movable: Array, added: Array, max_steps: Array) -> Maximum:
     """Climb from `start`. With no steps allowed, this is the log-likelihood and the factor of J + `added` there."""
     tolerance = _TOLERANCE_PER_CELL * panel.y.size if panel.is_large else _TOLERANCE
