@@ -43,11 +43,11 @@ notebooks: $(VENV)/.notebooks
 	PSID="$(abspath $(PSID))" $(BIN)/python notebooks/run.py $(NOTEBOOK_FLAGS)
 
 replicate: $(VENV)/.demo
-	@set -e; for config in configs/*.toml; do case $$config in \
-	  configs/psid*) if [ -f "$(PSID)" ]; then $(BIN)/twoway-jax run $$config --data "$(PSID)"; \
-	                 else echo "Skipping $$config: name the data with PSID=FILE."; fi ;; \
-	  *) $(BIN)/twoway-jax run $$config ;; esac; done
+	set -e; for family in logit probit ologit mlogit; do \
+	  $(BIN)/twoway-jax run configs/$$family.toml $(if $(REPLICATIONS),--replications $(REPLICATIONS)); done
 	$(BIN)/python replication/compare.py > results/beside-the-paper.md
+	@if [ -f "$(PSID)" ]; then $(BIN)/twoway-jax run configs/psid.toml --data "$(PSID)"; \
+	 else echo "Skipping the PSID: name its file with PSID=FILE."; fi
 
 bench: $(VENV)/.files $(PEERS)/.ready
 	$(BIN)/python -m benchmarks --peers $(PEERS)/bin/python --psid "$(PSID)" $(CASES)

@@ -63,7 +63,7 @@ def main(results: str = "results") -> None:
             parts.append(f"<details><summary>{name}</summary>\n\n{as_markdown(table)}\n\n</details>")
             gaps.append(distances(table).stack().dropna())
         far = pd.concat(gaps).abs() > FAR
-        print(f"### {TITLES[family]}", f"{far.sum()} of {len(far)} cells are in bold.", *parts, sep="\n\n", end="\n\n")
+        print(f"## {TITLES[family]}", f"{far.sum()} of {len(far)} cells are in bold.", *parts, sep="\n\n", end="\n\n")
 
 
 if __name__ == "__main__":
