@@ -50,6 +50,7 @@ def _as_estimate(solution: Solution) -> Estimate:
 
 def _estimate(recipe: Recipe, task: Task) -> Estimate:
     assert task.problem is not None
+    scope.check_lags(task.problem)
     spells = Spells.of(scope.with_stayers(task.problem))
     with progress.bar("Orthogonal moments", "passes", 0, task.progress) as bar:
         prior = fit_prior(spells, bar.update)

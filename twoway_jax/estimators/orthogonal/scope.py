@@ -6,7 +6,7 @@ import numpy as np
 
 from twoway_jax.core.layout import UNIT
 from twoway_jax.core.panel import Status
-from twoway_jax.errors import TwowayError
+from twoway_jax.errors import ConvergenceError, TwowayError
 from twoway_jax.estimators.orthogonal.paths import Chain
 from twoway_jax.problem.patterns import emptied_cells
 from twoway_jax.problem.problem import SEPARATES, Problem
@@ -72,6 +72,16 @@ def obstacle(problem: Problem) -> str | None:
     if chain.n_states > _MOST_STATES:
         return f"the lags have {chain.n_states:,} combinations of values, and it takes up to {_MOST_STATES}"
     return None
+
+
+def check_lags(problem: Problem) -> None:
+    """A lag that the MLE had to drop would leave the paths without their dynamics."""
+    for term in (problem.sample.terms[column] for column in problem.sample.dynamic_columns):
+        if problem.dropped_terms.get(term) == SEPARATES:
+            raise ConvergenceError(
+                f"The orthogonal moments cannot identify {term!r}: with the unit effects it predicts some outcomes "
+                "perfectly, as a lag always does in spells of two rows. It needs spells of three or more."
+            )
 
 
 def with_stayers(pruned: Problem) -> Problem:
