@@ -28,7 +28,7 @@ _RULES = {
 }
 _SHRINKAGE = 1e-5  # of c and the effects. It settles redundant ones, and holds those that would run off
 _NARROWEST = 0.25  # in one row's standard error. A narrower prior would guard against no other
-_TOLERANCE = 1e-8
+_TOLERANCE = 1e-11
 _MOST_STEPS = 100
 _STEPS_BEFORE_BFGS = 3
 
@@ -156,6 +156,7 @@ def fit_prior(spells: Spells, advance: Callable[[], None]) -> Prior:
     dim, n_common, n_theta = problem.model.dim, len(problem.names), spells.n_parameters
     lower, n_slopes = np.tril_indices(dim), w.shape[1] * dim
     shrinkage = _SHRINKAGE * (np.arange(n_theta + n_slopes + len(lower[0])) >= n_common)
+    shrinkage[n_theta : n_theta + dim] = 0.0  # the intercept's, so that no centring of the regressors matters
     level = 0.0 if problem.sample.offset is None else -spells.mean(problem.sample.offset[spells.first_row])
 
     def unpack(at: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
