@@ -47,7 +47,14 @@ def test_the_options_of_one_method_are_refused():
 
 
 def test_a_study_runs_the_fits_that_a_user_would():
-    design = {"n_units": 300, "n_periods": 5, "dynamic": True, "unit_sd": 1, "unit_shape": "skewed", "z_unit_loading": 0}
+    design = {
+        "n_units": 300,
+        "n_periods": 5,
+        "dynamic": True,
+        "unit_sd": 1,
+        "unit_shape": "skewed",
+        "z_unit_loading": 0,
+    }
     estimators = {"auto": {"method": "auto"}, "wide": {"method": "orthogonal", "ridge": 0.1}}
     records = tw.study(estimators=estimators, replications=2, **design).records
     sim = tw.simulate(replication=1, **design)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from twoway_jax.core.averaging import Request
 from twoway_jax.core.quantities import Row
-from twoway_jax.errors import TwowayError, check_flag
+from twoway_jax.errors import TwowayError, check_flag, checks_options
 from twoway_jax.estimators.fitting import uncorrected
 from twoway_jax.estimators.method import Fitted
 from twoway_jax.estimators.options import Vcov
@@ -144,11 +144,13 @@ class Estimates:
     def se(self, vcov: Vcov | None = None) -> pd.Series:
         return pd.Series(np.sqrt(np.diagonal(self.vcov(vcov))), self._covariance.index, name="Std. Error")
 
+    @checks_options
     @in_float64
     def tidy(self, level: float = 0.95, vcov: Vcov | None = None) -> pd.DataFrame:
         """The coefficients with their standard errors, tests and intervals."""
         return self._under(vcov).table(level)
 
+    @checks_options
     def confint(self, level: float = 0.95, vcov: Vcov | None = None) -> pd.DataFrame:
         return self.tidy(level, vcov)[list(interval_names(level))]
 
@@ -166,6 +168,7 @@ class Estimates:
             requests, names = averages.grouped(self._fitted.problem, by, requests), [*names, by]
         return self._under(vcov).averages(requests, names, settings, level)
 
+    @checks_options
     @in_float64
     def ape(
         self,
@@ -239,6 +242,7 @@ class Estimates:
         self._fitted.problem.devices.one_host_only("`fixef`")
         return fixed_effects(self._covariance)
 
+    @checks_options
     @in_float64
     def predict(self, new: Any = None, type: str = "response") -> pd.Series | pd.DataFrame:
         """The mean ("response") or the index ("link") for each row of the fitted data, or of new data."""

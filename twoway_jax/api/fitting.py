@@ -93,8 +93,6 @@ def fit(
     """
     if not isinstance(formula, str) and isinstance(data, str):
         raise TwowayError("The formula comes first, and then the data: fit('y ~ x | id + year', data).")
-    if "cluster" in unknown:
-        raise TwowayError(f"There is no option `cluster`: write vcov={{'CRV1': {unknown['cluster']!r}}}.")
     for name in unknown:
         check_choice("option", name, list(inspect.signature(fit).parameters)[:-1])
     options = Options(

@@ -30,7 +30,15 @@ def dense_terms(fit, data, theta):
             return mean * (1 - mean) * (theta[1] + theta[2] * lags)[..., None]
 
         found = [
-            spell_terms(y, first_lag, lambda lags, step, d=d, design=design: design(lags) @ (theta + step * d), effect, nodes, prior.nodes.mass, 1e-3)
+            spell_terms(
+                y,
+                first_lag,
+                lambda lags, step, d=d, design=design: design(lags) @ (theta + step * d),
+                effect,
+                nodes,
+                prior.nodes.mass,
+                1e-3,
+            )
             for d in np.eye(3)
         ]
         terms[spell["id"].iloc[0]] += [*(moment for moment, _ in found), found[0][1], len(y)]
@@ -74,7 +82,8 @@ def test_a_static_logit_tends_to_the_conditional_logit_with_region_years():
 
 
 @pytest.mark.parametrize(
-    "chain", [Chain(8, 2, (1, 2), ((0, 1), (0, 1))), Chain(5, 3, (1,), ((0, 1, 0),)), Chain(7, 2), Chain(7, 2, (3,), ((0, 1),))]
+    "chain",
+    [Chain(8, 2, (1, 2), ((0, 1), (0, 1))), Chain(5, 3, (1,), ((0, 1, 0),)), Chain(7, 2), Chain(7, 2, (3,), ((0, 1),))],
 )
 def test_the_halves_make_every_path_once(chain):
     shape = (chain.support, chain.length, *chain.sizes)
@@ -82,7 +91,10 @@ def test_the_halves_make_every_path_once(chain):
     for place, order in enumerate(chain.orders):  # a lag from before the spell is the same in every state
         table[:, :order] = table[:, :order].take([0], 2 + place)
     expected = [
-        sum(table[(y, t, *(own[path[t - order]] for order, own in zip(chain.orders, chain.classes, strict=True)))] for t, y in enumerate(path))
+        sum(
+            table[(y, t, *(own[path[t - order]] for order, own in zip(chain.orders, chain.classes, strict=True)))]
+            for t, y in enumerate(path)
+        )
         for path in product(range(chain.support), repeat=chain.length)
     ]
     early, late, _ = paths.listed(chain)

@@ -43,7 +43,9 @@ def test_groups_add_up_and_a_constant_averages_to_itself():
     for by in ("region", "year"):
         np.testing.assert_allclose(fit.ape(by=by)["Estimate"].groupby("term", sort=False).mean(), fit.ape()["Estimate"])
     # A function of the data alone needs no effect, so its average is the sample's, but for the ridge.
-    assert fit.average(lambda row: row.y)["Estimate"].item() == pytest.approx(short_panel().query("year > 2000")["y"].mean(), abs=1e-3)
+    assert fit.average(lambda row: row.y)["Estimate"].item() == pytest.approx(
+        short_panel().query("year > 2000")["y"].mean(), abs=1e-3
+    )
     assert list(fit.long_run().index) == ["long-run probability"]
     assert fit.wald_test("x = 0")["statistic"] == pytest.approx(fit.tidy().loc["x", "z value"] ** 2)
 
@@ -91,7 +93,11 @@ def test_sensitivity_refits_and_the_summary_warns_when_it_matters():
 def test_clusters_hold_whole_units():
     fit = standard_fit()
     assert np.isfinite(fit.se({"CRV1": "region"})).all()
-    for vcov, message in (({"CRV1": "year"}, "whole units"), ({"CRV1": "id+year"}, "whole units"), ("hetero", "dependent")):
+    for vcov, message in (
+        ({"CRV1": "year"}, "whole units"),
+        ({"CRV1": "id+year"}, "whole units"),
+        ("hetero", "dependent"),
+    ):
         with pytest.raises(tw.TwowayError, match=message):
             fit.ape(vcov=vcov)
 

@@ -1,5 +1,6 @@
 """Averages that are as insensitive to the working prior as the coefficients are."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 from twoway_jax.core.averaging import Request, plain_average
 from twoway_jax.core.layout import PERIOD
 from twoway_jax.core.panel import Params, Status
+from twoway_jax.core.quantities import Movement
 from twoway_jax.estimators.method import Averaged
 from twoway_jax.estimators.orthogonal import kernels
 from twoway_jax.estimators.orthogonal.roots import Root
@@ -30,9 +32,44 @@ def _split(problem: Problem, data: Any) -> tuple[Any, Any]:
     return tables, jax.tree.map(lambda leaf: None if is_table(leaf) else leaf, data)
 
 
-def _by_state(parcel: Parcel, table: np.ndarray) -> np.ndarray:
-    """(c, rows) to (n, c, T, states)."""
-    return np.repeat(table[:, parcel.rows].swapaxes(0, 1)[..., None], parcel.form.chain.n_states, -1)
+def _after_each_outcome(problem: Problem, request: Request) -> list[np.ndarray]:
+    """A partial effect's tables (J, c, rows) after each outcome: x's direction in lag(y):x depends on the path."""
+    sample, movement = problem.sample, request.data
+    columns = np.asarray(movement.columns)
+    terms = problem.terms[columns].tolist()
+    tables = np.zeros((1 if movement.low is None else 2, problem.model.support, len(terms), len(sample.y)))
+    for outcome, category in enumerate(sample.categories or ()):
+        change = next(one for one in sample.design.changes(after=category) if one.label == request.label[0])
+        ends = np.stack(
+            np.broadcast_arrays(*(one for one in (change.slope, change.high, change.low) if one is not None))
+        )
+        for own, term in enumerate(change.columns):
+            if term in terms:
+                tables[:, outcome, terms.index(term)] = ends[:, own]
+    return list(tables if movement.low is None else tables - problem.centre[columns, None])
+
+
+def _by_state(problem: Problem, request: Request) -> tuple[Callable[[Parcel], Any], Any]:
+    """A quantity's data as two trees: a parcel's tables (n, c, T, states), and the rest."""
+    tables, others = _split(problem, request.data)
+    leaves, structure = jax.tree.flatten(tables)
+    orders, after = {}, []
+    if isinstance(request.data, Movement) and np.isin(request.data.columns, problem.dynamic_columns).any():
+        feedback, after = problem.sample.design.feedback(), _after_each_outcome(problem, request)
+        by_term = dict(zip(feedback.columns, feedback.order, strict=True))
+        orders = {
+            place: by_term[term] for place, term in enumerate(problem.terms[request.data.columns]) if term in by_term
+        }
+
+    def of_parcel(parcel: Parcel) -> Any:
+        chain, rows = parcel.form.chain, parcel.rows
+        found = [np.repeat(table[:, rows].swapaxes(0, 1)[..., None], chain.n_states, -1) for table in leaves]
+        for place, order in orders.items():
+            for table, by_outcome in zip(found, after, strict=True):
+                table[:, place, order:] = by_outcome[chain.earlier_outcomes(order), place, rows[:, order:, None]]
+        return jax.tree.unflatten(structure, found)
+
+    return of_parcel, others
 
 
 def _period_variance(problem: Problem, deviations: np.ndarray, weights: np.ndarray) -> float:
@@ -53,13 +90,10 @@ def average(root: Root, params: Params, request: Request) -> Averaged:
     if request.member is not None:
         member &= np.asarray(request.member).ravel()[problem.placement.cell]
     weights = member * (1.0 if problem.sample.weights is None else problem.sample.weights)
-    tables, others = _split(problem, request.data)
+    tables_of, others = _by_state(problem, request)
 
     def run(parcel: Parcel, point: kernels.Point, inverse: Any) -> kernels.Contribution:
-        own, counted = (
-            jax.tree.map(lambda table: _by_state(parcel, table), tables),
-            member[parcel.rows] & parcel.present,
-        )
+        own, counted = tables_of(parcel), member[parcel.rows] & parcel.present
         spec = (parcel.form, quantity)
         return kernels.contributions(spec, parcel.data, point, inverse, counted, own, nodes, ridge, others)
 
