@@ -30,6 +30,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--peers", type=absolute, metavar="PYTHON", help="the peers' interpreter; without it only our side runs")
     add("--psid", type=absolute, metavar="FILE", default="../shared/data/psid.csv", help="default: %(default)s")
     add("--full", action="store_true", help=f"scale no figure, and allow {FULL_LIMIT_FACTOR} times the time limits")
+    add("--small", action="store_true", help="shrink the large panels, to see quickly that the cases run")
     add("--out", type=Path, metavar="FILE", help="the JSON file; default: results/benchmark-DATE-TIME.json")
     arguments = parser.parse_intermixed_args()
     if unknown := [case for case in arguments.cases if case not in CASES]:
@@ -57,7 +58,7 @@ def main() -> int:
     print(report.opening(facts), flush=True)
     results: dict[str, list[Row]] = {}
     with tempfile.TemporaryDirectory(prefix="twoway-bench-") as scratch:
-        run = Runner(Path(scratch), arguments.peers, arguments.psid, arguments.full)
+        run = Runner(Path(scratch), arguments.peers, arguments.psid, arguments.full, arguments.small)
         try:
             for case in dict.fromkeys(arguments.cases or CASES):
                 for row in run_case(case, run):

@@ -1,6 +1,6 @@
 """Seeded panels. Each is written once and read by both sides, so NumPy's version cannot change the data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
@@ -9,9 +9,12 @@ import pandas as pd
 
 SEED = 0
 SLOPES = {"x1": 0.5, "x2": -0.5, "x3": 0.25, "x4": -0.25, "x5": 0.1}
+TWO_SLOPES = {name: SLOPES[name] for name in ("x1", "x2")}
 CUTOFFS = (-1.0, 0.0, 1.0)
 NEGBIN_SHAPE = 2.0  # variance = mean + mean² / 2
 AUTOCORRELATION = 0.5
+CHANCE_OF_MOVING = 0.2
+SHRINKAGE = 100
 
 
 @dataclass(frozen=True)
@@ -26,31 +29,99 @@ class Design:
     n_periods: int = 20
     layout: Literal["balanced", "scattered", "adjacent"] = "balanced"
     rows_per_unit: int = 0
+    dynamic: bool = False
 
     @property
     def name(self) -> str:
-        return f"{self.family}-{self.layout}-{self.n_units}x{self.n_periods}"
+        return f"{self.family}-{self.layout}-{self.n_units}x{self.n_periods}" + "-dynamic" * self.dynamic
 
     @property
-    def terms(self) -> list[str]:
-        return ["lag(y)", *SLOPES] if self.family == "gaussian" else list(SLOPES)
+    def formula(self) -> str:
+        return f"y ~ {'lag(y) + ' * self.dynamic}{' + '.join(SLOPES)} | id + time"
+
+    def shrunk(self) -> "Design":
+        return replace(self, n_units=max(self.n_units // SHRINKAGE, 100), n_periods=min(self.n_periods, 50))
+
+    def generate(self) -> pd.DataFrame:
+        """Columns id, time, y and x1 to x5, sorted by unit and then period."""
+        rng = np.random.default_rng(SEED)
+        periods = _draw_periods(self, rng)
+        effects = rng.normal(0, 0.5, (self.n_units, 1)) + rng.normal(0, 0.25, self.n_periods)[periods]
+        keys = {"id": np.arange(self.n_units)[:, None], "time": periods}
+        return _frame(self.family, keys, effects, SLOPES, rng, self.dynamic)
 
 
-def generate(design: Design) -> pd.DataFrame:
-    """Columns id, time, y and x1 to x5, sorted by unit and then period."""
-    rng = np.random.default_rng(SEED)
-    periods = _draw_periods(design, rng)
-    effects = rng.normal(0, 0.5, (design.n_units, 1)) + rng.normal(0, 0.25, design.n_periods)[periods]
+@dataclass(frozen=True)
+class Network:
+    """All ordered pairs of countries in every year, with origin-year, destination-year and pair effects."""
+
+    family: str
+    n_countries: int = 200
+    n_periods: int = 25
+    formula = "y ~ x1 + x2 | o^time + d^time + o^d"
+
+    @property
+    def name(self) -> str:
+        return f"{self.family}-network-{self.n_countries}x{self.n_periods}"
+
+    def shrunk(self) -> "Network":
+        return replace(self, n_countries=20)
+
+    def generate(self) -> pd.DataFrame:
+        rng = np.random.default_rng(SEED)
+        origin, destination = np.nonzero(~np.eye(self.n_countries, dtype=bool))
+        sending, receiving = rng.normal(0, 0.25, (2, self.n_countries, self.n_periods))
+        effects = rng.normal(0, 0.5, (len(origin), 1)) + sending[origin] + receiving[destination]
+        keys = {"o": origin[:, None], "d": destination[:, None], "time": np.arange(self.n_periods)}
+        return _frame(self.family, keys, effects, TWO_SLOPES, rng)
+
+
+@dataclass(frozen=True)
+class Jobs:
+    """Workers who each year move to a random firm with a fixed chance."""
+
+    family: str = "poisson"
+    n_workers: int = 200_000
+    n_firms: int = 20_000
+    n_periods: int = 5
+    formula = "y ~ x1 + x2 | worker + firm"
+
+    @property
+    def name(self) -> str:
+        return f"{self.family}-jobs-{self.n_workers}x{self.n_firms}"
+
+    def shrunk(self) -> "Jobs":
+        return replace(self, n_workers=self.n_workers // SHRINKAGE, n_firms=self.n_firms // SHRINKAGE)
+
+    def generate(self) -> pd.DataFrame:
+        rng, shape = np.random.default_rng(SEED), (self.n_workers, self.n_periods)
+        job = np.cumsum(rng.random(shape) < CHANCE_OF_MOVING, axis=1) % self.n_periods
+        firm = np.take_along_axis(rng.integers(self.n_firms, size=shape), job, axis=1)
+        effects = rng.normal(0, 0.5, (self.n_workers, 1)) + rng.normal(0, 0.25, self.n_firms)[firm]
+        keys = {"worker": np.arange(self.n_workers)[:, None], "firm": firm}
+        return _frame(self.family, keys, effects, TWO_SLOPES, rng)
+
+
+AnyDesign = Design | Network | Jobs
+
+
+def _frame(
+    family: str,
+    keys: dict[str, np.ndarray],
+    effects: np.ndarray,
+    slopes: dict[str, float],
+    rng: np.random.Generator,
+    dynamic: bool = False,
+) -> pd.DataFrame:
+    """From tables (units, rows a unit), or what broadcasts to them."""
     # Six decimals, as in real files: seventeen would slow read_csv and flatter the comparison with it.
-    regressors = {name: (0.5 * effects + rng.normal(size=periods.shape)).round(6) for name in SLOPES}
-    index = effects + sum(SLOPES[name] * values for name, values in regressors.items())
-    columns = {
-        "id": np.repeat(np.arange(design.n_units), periods.shape[1]),
-        "time": periods,
-        "y": _draw_outcome(design.family, index, rng),
-        **regressors,
-    }
-    return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, copy=False)
+    regressors = {name: (0.5 * effects + rng.normal(size=effects.shape)).round(6) for name in slopes}
+    index = effects + sum(slopes[name] * values for name, values in regressors.items())
+    y = _draw_outcome(family, index, rng)
+    for period in range(1, y.shape[1] if dynamic else 0):
+        y[:, period] = _draw_outcome(family, index[:, period] + AUTOCORRELATION * y[:, period - 1], rng)
+    columns = {**keys, "y": y, **regressors}
+    return pd.DataFrame({name: np.broadcast_to(one, y.shape).flatten() for name, one in columns.items()}, copy=False)
 
 
 def _draw_periods(design: Design, rng: np.random.Generator) -> np.ndarray:
@@ -80,11 +151,10 @@ def _draw_outcome(family: str, index: np.ndarray, rng: np.random.Generator) -> n
             return rng.poisson(np.exp(index))
         case "negbin":
             return rng.poisson(np.exp(index) * rng.gamma(NEGBIN_SHAPE, 1 / NEGBIN_SHAPE, index.shape))
+        case "ppml":
+            return rng.poisson(np.exp(index)) * rng.gamma(NEGBIN_SHAPE, 1 / NEGBIN_SHAPE, index.shape)
         case "gaussian":
-            outcome = index + rng.normal(size=index.shape)
-            for period in range(1, outcome.shape[1]):
-                outcome[:, period] += AUTOCORRELATION * outcome[:, period - 1]
-            return outcome
+            return index + rng.normal(size=index.shape)
     raise ValueError(f"No design for the family {family!r}.")
 
 

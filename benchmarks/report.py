@@ -28,6 +28,12 @@ def target_line(case: str, row: Row) -> str:
     return _line(case, *astuple(row))
 
 
+def _for_the_docs(rows: list[Row]) -> str:
+    """The figures without their targets, as docs/performance.md gives them."""
+    lines = [_line(row.work, row.ours, row.peer, row.ratio) for row in rows if row.ours]
+    return "\n".join([_header("work", "twoway_jax", "beside", "ratio"), *lines])
+
+
 def closing(rows: list[Row], measurements: Iterable[Measurement]) -> str:
     verdicts = [row.verdict.partition(":")[0] for row in rows]
     tally = ", ".join(f"{verdicts.count(verdict)} {verdict}" for verdict in dict.fromkeys(verdicts))
@@ -36,7 +42,7 @@ def closing(rows: list[Row], measurements: Iterable[Measurement]) -> str:
         for each in measurements
     ]
     header = _header("process", "cold (s)", "best warm (s)", "peak resident memory (GB)", "status")
-    return "\n".join(["", f"Targets: {tally}.", "", header, *lines])
+    return "\n".join(["", f"Targets: {tally}.", "", header, *lines, "", _for_the_docs(rows)])
 
 
 def _record(measurement: Measurement) -> dict[str, Any]:

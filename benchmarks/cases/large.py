@@ -5,8 +5,8 @@ from dataclasses import replace
 from typing import Any
 
 from benchmarks.measurement import Measurement
-from benchmarks.panels import Design
-from benchmarks.runner import LIMIT_SECONDS, Runner
+from benchmarks.panels import AnyDesign, Design, Jobs, Network
+from benchmarks.runner import LIMIT_SECONDS, ONCE, Runner
 from benchmarks.targets import (
     GIGABYTE,
     Agreement,
@@ -29,29 +29,34 @@ SPARSE = Design(n_units=200_000, n_periods=2_000, layout="scattered", rows_per_u
 WEAKLY_CONNECTED = Design(n_units=250_000, n_periods=500, layout="adjacent", rows_per_unit=4)
 OTHER_FAMILIES = (
     *(Design(family) for family in ("probit", "ologit", "oprobit", "mlogit", "poisson", "negbin")),
-    Design("gaussian", n_periods=21),  # the lag takes the first period
+    Design("gaussian", n_periods=21, dynamic=True),  # the lag takes the first period
 )
+FURTHER_OPTIONS: dict[type, dict[str, Any]] = {Network: {"unit": "o^d", "time": "time"}, Jobs: {"repeats": True}}
 MLE_TOLERANCE = 0.05  # in standard errors: the same estimator, with different stopping rules
 PYFIXEST_LIMIT_SECONDS = 45  # on the panels that are not balanced
 
 
-def _our_fit(run: Runner, design: Design, method: str = "penalty", **timing: Any) -> Measurement:
-    label = f"ours, {method}, {design.name}"
-    return run.measure(label, "ours.fit", **run.panel(design), family=design.family, method=method, **timing)
+def _our_fit(run: Runner, design: AnyDesign, method: str = "penalty", remark: str = "", **timing: Any) -> Measurement:
+    name = f"{method}, {design.name}"
+    # The MLE that only checks a peer's estimates reuses the corrected fit's programs.
+    cache = design.name if design != MILLION else name
+    options = {"family": design.family, "method": method, **FURTHER_OPTIONS.get(type(design), {})}
+    return run.measure(f"ours, {name}{remark}", "ours.fit", **run.panel(design), **options, cache=cache, **timing)
 
 
-def _pyfixest(run: Runner, design: Design) -> Measurement:
-    balanced = design.layout == "balanced"
+def _pyfixest(run: Runner, design: AnyDesign) -> Measurement:
+    balanced = design not in (SPARSE, WEAKLY_CONNECTED, Jobs())
     return run.measure(
         f"pyfixest, {design.name}",
         "pyfixest.fit",
         **run.panel(design),
         family=design.family,
+        max_calls=2,
         limit_seconds=LIMIT_SECONDS if balanced else PYFIXEST_LIMIT_SECONDS,
     )
 
 
-def _against_pyfixest(run: Runner, work: str, design: Design, ours: Figure, times: float) -> Row:
+def _against_pyfixest(run: Runner, work: str, design: AnyDesign, ours: Figure, times: float) -> Row:
     peer = _pyfixest(run, design)
     # pyfixest corrects nothing, so its estimates are held against our MLE.
     agreement = Agreement(_our_fit(run, design, "mle", max_calls=2), peer, MLE_TOLERANCE, "MLEs") if peer.ok else None
@@ -65,13 +70,15 @@ def logit_mle(run: Runner) -> Iterator[Row]:
 
 def logit_penalty(run: Runner) -> Iterator[Row]:
     ours, work = _our_fit(run, MILLION), "logit, penalised, 50,000 × 20"
-    yield _against_pyfixest(run, f"{work}, warm", MILLION, warm(ours), times=4)
+    yield _against_pyfixest(run, f"{work}, warm", MILLION, warm(ours), times=13)
     yield memory_under(work, ours, 1.5)
 
 
 def logit_cold(run: Runner) -> Iterator[Row]:
     ours = _our_fit(run, MILLION)
-    yield _against_pyfixest(run, "logit, penalised, 50,000 × 20, cold", MILLION, cold(ours), times=1)
+    work, again = "logit, penalised, 50,000 × 20, new process", _our_fit(run, MILLION, remark=", full cache", **ONCE)
+    yield _against_pyfixest(run, f"{work}, empty cache", MILLION, cold(ours), times=1)
+    yield _against_pyfixest(run, f"{work}, full cache", MILLION, cold(again), times=6)
 
 
 def probit_poisson(run: Runner) -> Iterator[Row]:
@@ -129,6 +136,26 @@ def weakly_connected(run: Runner) -> Iterator[Row]:
     ours, work = _our_fit(run, WEAKLY_CONNECTED), "weakly connected, penalised, 250,000 units in 4 of 500 periods"
     yield converges(work, ours, peer=str(best(_pyfixest(run, WEAKLY_CONNECTED), "pyfixest")))
     yield within(f"{work}, warm", warm(ours), warm(_our_fit(run, MILLION), "our balanced logit"), times=3)
+
+
+def three_way(run: Runner) -> Iterator[Row]:
+    for design, method in ((Network("logit"), "penalty"), (Network("ppml"), "analytical")):
+        ours, work = _our_fit(run, design, method, max_calls=2), f"three-way {design.family}, {method}, 200 × 199 × 25"
+        yield _against_pyfixest(run, f"{work}, warm", design, warm(ours), times=2)
+        yield memory_under(work, ours, 3)
+
+
+def worker_firm(run: Runner) -> Iterator[Row]:
+    ours, work = _our_fit(run, Jobs(), "mle", max_calls=2), "poisson, MLE, 200,000 workers in 20,000 firms, warm"
+    yield _against_pyfixest(run, work, Jobs(), warm(ours), times=1)
+
+
+def orthogonal_scaling(run: Runner) -> Iterator[Row]:
+    designs = (Design(n_units=n_units, n_periods=6, dynamic=True) for n_units in (10_000, 100_000))  # the lag takes one
+    tenth, ours = (_our_fit(run, design, "orthogonal", max_calls=2) for design in designs)
+    work = "dynamic logit, orthogonal, 100,000 × 5"
+    yield within(f"{work}, warm", warm(ours), warm(tenth, "10,000 × 5"), times=12)
+    yield memory_under(work, ours, 2)
 
 
 def posterior_million(run: Runner) -> Iterator[Row]:

@@ -1,14 +1,12 @@
-"""Panels that twowaypanel can fit, and the command line."""
+"""Panels that twowaypanel can fit."""
 
-import sys
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 from benchmarks.measurement import Measurement
 from benchmarks.panels import Design
-from benchmarks.runner import PAPER_DESIGN, Runner
-from benchmarks.targets import Agreement, Figure, Row, best, cold, faster, memory_under, number, warm, within
+from benchmarks.runner import ONCE, PAPER_DESIGN, Runner
+from benchmarks.targets import Agreement, Figure, Row, best, cold, faster, memory_under, number, warm
 
 PSID_FORMULA = "lfp ~ lag_lfp + kids0_2 + kids3_5 + kids6_17 + log(husband_income) | id + year"
 PSID_ITERATIONS = 100
@@ -32,7 +30,7 @@ def _peer(run: Runner, name: str, panel: dict[str, str], task: str = "fit", **op
 def _paper_posteriors(run: Runner) -> Agreement:
     """Both sides' default samplers on one 45 × 15 panel."""
     panel = run.paper_panel()
-    ours = _ours(run, "45x15", panel, "posterior")
+    ours = _ours(run, "45x15", panel, "posterior", max_calls=10)
     peer = _peer(run, "default chain, 45x15", panel, algorithm="MCMC", **PEER_PE)
     return Agreement(ours, peer, POSTERIOR_TOLERANCE, "posterior means")
 
@@ -46,8 +44,7 @@ def _our_study(run: Runner, name: str, method: str) -> Measurement:
         estimators={name: {"method": method, "correction": "PE"}},
         replications=REPLICATIONS,
         seed=0,
-        min_calls=1,
-        max_calls=1,
+        **ONCE,
     )
 
 
@@ -69,12 +66,12 @@ def posterior_small(run: Runner) -> Iterator[Row]:
 
     both = _paper_posteriors(run)
     ours, peer = draw_cost(both.ours, both.ours.warm), draw_cost(both.peer, both.peer.best, "twowaypanel, ")
-    yield faster("posterior, 45 × 15 dynamic logit, an effective draw, warm", ours, peer, 1000, both)
+    yield faster("posterior, 45 × 15 dynamic logit, an effective draw, warm", ours, peer, 10_000, both)
 
 
 def posterior_psid(run: Runner) -> Iterator[Row]:
     panel = {"panel": str(run.psid), "formula": PSID_FORMULA}
-    ours = _ours(run, "PSID", panel, "posterior", min_calls=1, max_calls=1)
+    ours = _ours(run, "PSID", panel, "posterior", **ONCE)
     name = f"{PSID_ITERATIONS} iterations"
     short_chain = {"algorithm": "MCMC", "mcmc_iters": PSID_ITERATIONS, "mcmc_burnin": 0}
     chain = _peer(run, f"{name}, PSID", panel, max_calls=2, **short_chain, **PEER_PE)
@@ -82,15 +79,7 @@ def posterior_psid(run: Runner) -> Iterator[Row]:
     start = _peer(run, "penalty, PSID", panel, max_calls=1, **PEER_PE)
     agreement = Agreement(_ours(run, "PSID", panel, "penalty"), start, PENALTY_TOLERANCE, "penalised estimates")
     peer = best(chain, f"twowaypanel, {name}")
-    yield faster("posterior, PSID, default settings, cold", cold(ours), peer, 1, agreement)
-
-
-def command_psid(run: Runner) -> Iterator[Row]:
-    fit = [str(Path(sys.executable).with_name("twoway-jax")), "fit", str(run.psid), PSID_FORMULA, "--family", "logit"]
-    imports = [sys.executable, "-c", "import jax, pandas, optax, formulaic"]
-    ours = run.measure("ours, twoway-jax fit, PSID", "plain.command", arguments=fit)
-    reference = run.measure("python, imports alone", "plain.command", arguments=imports)
-    yield within("`twoway-jax fit`, PSID, whole process, cache filled", warm(ours), best(reference, "imports"), 2)
+    yield faster("posterior, PSID, default settings, new process, empty cache", cold(ours), peer, 1, agreement)
 
 
 def study_penalty(run: Runner) -> Iterator[Row]:

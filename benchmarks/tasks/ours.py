@@ -5,11 +5,11 @@ from typing import Any
 # Cold times are taken after imports, however lazily the package loads these.
 import formulaic  # noqa: F401
 import jax  # noqa: F401
-import optax  # noqa: F401
 import pandas as pd
 
 import twoway_jax as tw
 from benchmarks import panels
+from benchmarks.analyses import analyse
 from benchmarks.stopwatch import Stopwatch
 
 
@@ -33,6 +33,12 @@ def ape(stopwatch: Stopwatch, panel: str, formula: str, **options: Any) -> dict[
     # A new fit for each call, in case a fit remembers its APEs.
     table = stopwatch.repeat(lambda fitted: fitted.ape(), setup=lambda: (_fit_with_errors(formula, frame, options),))
     return {"ape": table["Estimate"].to_dict(), "se": table["Std. Error"].to_dict()}
+
+
+def analysis(stopwatch: Stopwatch, panel: str, formula: str, **options: Any) -> dict[str, Any]:
+    frame = panels.load(panel)
+    stopwatch.repeat(lambda: analyse(formula, frame, **options))
+    return {}
 
 
 def prepare(stopwatch: Stopwatch, panel: str, formula: str) -> dict[str, Any]:

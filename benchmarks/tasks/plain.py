@@ -1,9 +1,7 @@
 """Tasks that import no estimator: reading a file, and running a command."""
 
-import os
 import resource
 import subprocess
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -21,9 +19,7 @@ def read_csv(stopwatch: Stopwatch, panel: str) -> dict[str, Any]:
 
 
 def command(stopwatch: Stopwatch, arguments: list[str]) -> dict[str, Any]:
-    """Whole processes. The first finds the compilation cache empty, and fills it for the others."""
-    with tempfile.TemporaryDirectory() as cache:
-        variables = {**os.environ, "TWOWAY_JAX_CACHE": cache, "JAX_ENABLE_COMPILATION_CACHE": "true"}
-        stopwatch.repeat(lambda: subprocess.run(arguments, env=variables, check=True))
+    """Whole processes. The first fills the cache of compiled programs for the others."""
+    stopwatch.repeat(lambda: subprocess.run(arguments, check=True))
     stopwatch.peak_bytes = max_resident_bytes(resource.RUSAGE_CHILDREN)
     return {}

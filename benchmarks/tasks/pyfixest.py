@@ -12,7 +12,8 @@ from benchmarks.stopwatch import GaveUp, Stopwatch
 
 def _fit_with_errors(formula: str, frame: pd.DataFrame, family: str) -> Any:
     try:
-        fitted = pyfixest.fepois(formula, frame) if family == "poisson" else pyfixest.feglm(formula, frame, family)
+        counts = family in ("poisson", "ppml")
+        fitted = pyfixest.fepois(formula, frame) if counts else pyfixest.feglm(formula, frame, family)
     except NonConvergenceError as error:
         raise GaveUp(" ".join(str(error).split())) from error
     except ValueError as error:
