@@ -289,3 +289,21 @@ def test_the_variable_moves_it_or_turns_it_off(monkeypatch, tmp_path):
     monkeypatch.setenv(disk.SIZE_VARIABLE, "1GB")
     with pytest.raises(tw.TwowayError, match="a number of megabytes"):
         disk.usable_folder()
+
+
+def test_a_family_follows_a_value_that_it_closes_over():
+    steepness = {"now": 1.0}
+    family = tw.Family("steep", lambda y, eta, _: FAMILIES["logit"].loglik(y, steepness["now"] * eta, _), "binary")
+    before = tw.fit(FORMULA, simulated(), family, "mle").coef()
+    steepness["now"] = 2.0
+    np.testing.assert_allclose(tw.fit(FORMULA, simulated(), family, "mle").coef(), before / 2, rtol=1e-6)
+
+
+def test_a_row_function_follows_a_value_that_it_closes_over():
+    fit, factor = tw.fit(FORMULA, simulated(), method="mle"), 1.0
+
+    def function(row):
+        return factor * row.mean(row.eta)
+
+    before, factor = fit.average(function)["Estimate"], 2.0
+    np.testing.assert_allclose(fit.average(function)["Estimate"], 2 * before)

@@ -134,8 +134,10 @@ def _is_stack(data: Any) -> bool:
 
 def _effort_for(data: Any) -> Effort:
     """It depends on shapes alone, so a result never depends on what has run before."""
-    tables = [data.y] if _is_panel(data) else jax.tree.leaves(data)
-    n_cells = max((getattr(table, "size", 1) for table in tables), default=0)
+    if _is_panel(data):  # the effects of all sides but the longest make a dense square
+        n_cells = max(data.y.size, sum(map(data.layout.size, data.layout.sides[1:])) ** 2)
+    else:
+        n_cells = max((getattr(leaf, "size", 1) for leaf in jax.tree.leaves(data)), default=0)
     return Effort.FULL if _is_stack(data) or n_cells > MOST_CELLS_TO_COMPILE_QUICKLY else Effort.QUICK
 
 
