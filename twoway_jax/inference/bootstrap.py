@@ -35,7 +35,7 @@ def check_sizes(reps: int, iterations: int, name: str = "reps", n_estimates: int
     check_fits(f"`{name}={reps:,}`", int(reps) * int(iterations) * (n_estimates + 1) * _BYTES_PER_ERROR)
 
 
-def _obstacle(problem: Problem, recipe: Recipe) -> str | None:
+def obstacle(problem: Problem, recipe: Recipe) -> str | None:
     model, sample = problem.model, problem.sample
     if recipe.method.samples:
         return "each replication would need chains of its own. Refine method='penalty', which has the same correction"
@@ -58,7 +58,7 @@ def _obstacle(problem: Problem, recipe: Recipe) -> str | None:
 def check_possible(problem: Problem, recipe: Recipe) -> None:
     problem.devices.one_host_only("The bootstrap")
     quasi.refuse(problem.model.family, "The parametric bootstrap", "Use the fit's sandwich errors")
-    if reason := _obstacle(problem, recipe):
+    if reason := obstacle(problem, recipe):
         raise TwowayError(f"This fit cannot be bootstrapped: {reason}.")
 
 

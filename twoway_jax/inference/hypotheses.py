@@ -10,7 +10,7 @@ import scipy
 from twoway_jax.errors import TwowayError
 from twoway_jax.estimators import quasi
 from twoway_jax.inference.covariance import Covariance
-from twoway_jax.inference.null_chain import Null, restrict, score_steps, step_slope
+from twoway_jax.inference.null_chain import Null, null_bias, restrict, score_steps, step_slope
 from twoway_jax.inference.restrictions import parse_restrictions
 from twoway_jax.samplers import mixing
 
@@ -77,14 +77,18 @@ def score_test(covariance: Covariance, restrictions: str | Iterable[str]) -> pd.
         )
     null = restrict(fitted, held, np.linalg.solve(matrix[:, held], values))
     variance, label = _variance_of_step(covariance, null)
-    standardiser = _standardiser(variance, label)
+    slope, centring = step_slope(null), null_bias(null)
+    bias, noise = (np.zeros(len(slope)), 0.0) if centring is None else (centring.bias, 1 / len(centring.deviations))
+    standardiser = _standardiser((1 + noise) * variance, label)
     if covariance.kind != "posterior":  # the draws' covariance has the prior's curvature already
-        standardiser = np.linalg.solve(step_slope(null).T, standardiser)
-    draws = score_steps(null) @ standardiser
+        standardiser = np.linalg.solve(slope.T, standardiser)
+    draws = (score_steps(null) - slope @ bias) @ standardiser
     mean, prior = draws.mean((0, 1)), null.fitted.recipe.target.correction
     more = {
         "prior": prior if fitted.recipe.method.penalises else f"{prior} (chosen by auto)",
-        "Monte Carlo error": float(mixing.monte_carlo_error(2 * draws @ mean[:, None])[0]),
+        "Monte Carlo error": 2
+        * float(np.sqrt(mixing.monte_carlo_error(draws @ mean[:, None])[0] ** 2 + noise * mean @ mean)),
         "draws": draws.shape[0] * draws.shape[1],
+        "null replications": 0 if centring is None else len(centring.deviations),
     }
     return _result("Score test", mean, label, more)

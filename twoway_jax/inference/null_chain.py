@@ -16,9 +16,12 @@ from twoway_jax.errors import ConvergenceError, TwowayError, TwowayWarning
 from twoway_jax.estimators.first_fit import fit_mle
 from twoway_jax.estimators.fitting import make_recipe
 from twoway_jax.estimators.method import Estimate, Failure, Fitted
+from twoway_jax.estimators.penalty import PENALTY
 from twoway_jax.estimators.posterior import POSTERIOR
 from twoway_jax.estimators.set_up import set_up
 from twoway_jax.estimators.steps import bias_step, factor_at, information_at, key_from, penalised_mode
+from twoway_jax.inference import bootstrap
+from twoway_jax.inference.bootstrap import Refinement
 from twoway_jax.runtime.compiled import compiled
 from twoway_jax.samplers import mixing, running
 from twoway_jax.samplers.running import ChainSetup
@@ -29,6 +32,8 @@ _DRAWS_BETWEEN_CHECKS = 100
 _MOST_ERROR = 0.03  # of the score's mean, in its standard errors
 _MOST_RELATIVE_ERROR = 0.01  # enough where the null is rejected by far
 _MOST_R_HAT = 1.05
+_SHORT_PANEL = 10
+_NULL_REPLICATIONS = 49
 _SHIFT = 0.05  # standard errors, for a difference quotient
 _USE_WALD = "The null values are too far from the estimate for a score test: use wald_test."
 
@@ -113,6 +118,21 @@ def step_slope(null: Null) -> np.ndarray:
     shifts = _SHIFT * np.linalg.norm(np.asarray(whole.common_root)[held], axis=1)
     moved = (step(*_restricted(fitted, held, fitted.mle.params, values + shift)) for shift in np.diag(shifts))
     return np.column_stack([at_null - one for one in moved]) / shifts
+
+
+def null_bias(null: Null) -> Refinement | None:
+    """In a short panel, what the correction leaves of the held parameters' bias, from panels drawn under the null."""
+    fitted, problem = null.fitted, null.fitted.problem
+    recipe = fitted.recipe._replace(method=PENALTY, settings=None)
+    is_exact = recipe.target.autoregression is not None or (None in problem.model.ends and not problem.dynamic_columns)
+    if recipe.target.correction == "flat" or is_exact or problem.median_length >= _SHORT_PANEL:
+        return None
+    if bootstrap.obstacle(problem, recipe):
+        return None
+    run = bootstrap.Run(_NULL_REPLICATIONS, fitted.options.seed, 1)
+    errors = bootstrap.bootstrap_errors(replace(fitted, recipe=recipe), [], "all", run, progress=False)
+    held_only = errors._replace(values=errors.values[..., null.held])
+    return Refinement.of(held_only) if bootstrap.enough_succeeded(errors) else None
 
 
 def _is_precise(steps: np.ndarray, errors: np.ndarray) -> bool:
