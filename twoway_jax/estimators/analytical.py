@@ -6,12 +6,12 @@ from twoway_jax.core.averaging import Adjusting
 from twoway_jax.core.density import Target
 from twoway_jax.estimators import delta_method
 from twoway_jax.estimators.corrections import check_expected, checked_bandwidth, correction_notes, wanted_bandwidth
-from twoway_jax.estimators.method import Averager, Estimate, Fitted, Method, Recipe, Record, Solved, Task
+from twoway_jax.estimators.method import Averager, Estimate, Failure, Fitted, Method, Recipe, Record, Solved, Task
 from twoway_jax.estimators.mle import MLE
 from twoway_jax.estimators.options import Options
 from twoway_jax.estimators.quasi import network
 from twoway_jax.estimators.reliability import group_notes, remaining_bias_notes
-from twoway_jax.estimators.steps import bias_step, conclude_refitted
+from twoway_jax.estimators.steps import bias_step, conclude_refitted, corrective_step
 from twoway_jax.problem.nodes import pair_side
 from twoway_jax.problem.problem import Problem
 
@@ -41,7 +41,8 @@ def _notes(fitted: Fitted) -> list[str]:
 
 
 def _estimate(recipe: Recipe, task: Task) -> Estimate:
-    return conclude_refitted(recipe, task, bias_step(recipe.target, task.panel, task.mle.params)[0], {})
+    moved, admitted = corrective_step(recipe.target, task.panel, task.mle.params)
+    return conclude_refitted(recipe, task, moved, {Failure.CONSTRAINT: admitted})
 
 
 def _averager(solved: Solved) -> Averager:

@@ -15,7 +15,7 @@ from twoway_jax.estimators.method import Averager, Estimate, Failure, Fitted, Me
 from twoway_jax.estimators.mle import MLE
 from twoway_jax.estimators.options import Options
 from twoway_jax.estimators.reliability import group_notes, remaining_bias_notes
-from twoway_jax.estimators.steps import Checks, bias_step, conclude, penalised_mode
+from twoway_jax.estimators.steps import Checks, bias_step, conclude, corrective_step, penalised_mode
 from twoway_jax.problem.problem import Problem
 from twoway_jax.solvers.lbfgs import penalty_gains
 
@@ -74,7 +74,7 @@ def _plan(method: Method, options: Options, problem: Problem) -> Recipe:
 def add_on(recipe: Recipe, task: Task, params: Params) -> tuple[Params, Checks]:
     if recipe.target.correction != "SE+AC":
         return params, {}
-    moved, admitted = bias_step(recipe.target, task.panel, params)
+    moved, admitted = corrective_step(recipe.target, task.panel, params)
     return moved, {Failure.CONSTRAINT: admitted}
 
 
@@ -92,7 +92,8 @@ def _averager(solved: Solved) -> Averager:
 
 def _rehearse(recipe: Recipe, task: Task) -> None:
     penalised_mode(recipe.target, task.panel, task.mle)
-    add_on(recipe, task, task.mle.params)
+    if recipe.target.correction == "SE+AC":
+        bias_step(recipe.target, task.panel, task.mle.params)
 
 
 def _notes(fitted: Fitted) -> list[str]:

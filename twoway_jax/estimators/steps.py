@@ -15,6 +15,7 @@ from twoway_jax.core.density import Density, Target
 from twoway_jax.core.panel import Panel, Params, add
 from twoway_jax.estimators.method import Estimate, Failure, Recipe, Task
 from twoway_jax.runtime.compiled import compiled
+from twoway_jax.solvers.adjusted_score import past_one_step, with_adjusted_curvature
 from twoway_jax.solvers.identification import is_sound
 from twoway_jax.solvers.lbfgs import Mode, penalise
 from twoway_jax.solvers.newton import Maximum, evaluate, maximise
@@ -73,6 +74,11 @@ def bias_step(target: Target, panel: Panel, params: Params) -> tuple[Params, Arr
     return moved, model.admits(moved.common) & jnp.isfinite(moved.common).all()
 
 
+def corrective_step(target: Target, panel: Panel, params: Params) -> tuple[Params, Array]:
+    """`bias_step`, and more for a scale that one step would leave short."""
+    return past_one_step(target, panel, params, *bias_step(target, panel, params))
+
+
 def information_at(recipe: Recipe, panel: Panel, params: Params) -> Maximum:
     """The log-likelihood at `params`, with the J that standard errors rest on and the point where that is taken."""
     at_estimate = factor_at(recipe.target, panel, params)
@@ -88,7 +94,10 @@ def information_at(recipe: Recipe, panel: Panel, params: Params) -> Maximum:
 
 
 def conclude(recipe: Recipe, task: Task, params: Params, checks: Checks, **details: Any) -> Estimate:
-    fitted = information_at(recipe, task.panel, params) if recipe.method.corrects else task.mle
+    fitted = task.mle
+    if recipe.method.corrects:
+        fitted = information_at(recipe, task.panel, params)
+        fitted = with_adjusted_curvature(recipe.target, task.panel, task.mle.params, fitted)
     checks = {Failure.MLE: is_sound(recipe.target.model, task.mle), **checks}
     checks[Failure.CURVATURE] = np.asarray(fitted.arrow.smallest_eigenvalue) > 0
     failure = np.select([~np.asarray(passed) for passed in checks.values()], list(checks), Failure.NONE)
@@ -98,4 +107,5 @@ def conclude(recipe: Recipe, task: Task, params: Params, checks: Checks, **detai
 def conclude_refitted(recipe: Recipe, task: Task, params: Params, checks: Checks, **details: Any) -> Estimate:
     """With the effects that fit best beside the given common parameters."""
     refitted = maximise(recipe.target.model, task.panel, params, movable=False)
-    return conclude(recipe, task, refitted.params, checks | {Failure.CONSTRAINT: refitted.converged}, **details)
+    admitted = np.asarray(refitted.converged) & np.asarray(checks.get(Failure.CONSTRAINT, True))
+    return conclude(recipe, task, refitted.params, checks | {Failure.CONSTRAINT: admitted}, **details)
