@@ -24,14 +24,13 @@ def test_huge_counts_recover_the_truth(family, dispersion, level):
     assert (np.abs(fit.coef() - [1, 0, dispersion][: len(fit.coef())]) < 3.5 * fit.se()).all()
 
 
-def short(dispersion, seed):
-    """The standard panel's shape, with effects for each 10 rows; counts this sparse act as in a short panel."""
+def sparse(dispersion, seed):
     return counts(-0.5, dispersion, seed)
 
 
 @pytest.mark.parametrize("method", ["penalty", "analytical"])
 def test_a_dispersion_whose_mle_is_zero_is_corrected(method):
-    fits = [tw.fit(STATIC, short(0.1, seed), "negbin", method) for seed in range(12)]
+    fits = [tw.fit(STATIC, sparse(0.1, seed), "negbin", method) for seed in range(12)]
     from_zero = [fit for fit in fits if fit.uncorrected.coef()["dispersion"] < 1e-9]
     assert len(from_zero) >= 3
     assert all("lower bound" in " ".join(fit.notes) for fit in from_zero)
@@ -39,14 +38,14 @@ def test_a_dispersion_whose_mle_is_zero_is_corrected(method):
 
 
 def test_a_negative_binomial_at_its_bound_is_the_poisson():
-    fit, poisson = (tw.fit(STATIC, short(0.0, 0), family, "mle") for family in ("negbin", "poisson"))
+    fit, poisson = (tw.fit(STATIC, sparse(0.0, 0), family, "mle") for family in ("negbin", "poisson"))
     np.testing.assert_allclose(fit.coef(), [*poisson.coef(), 0], atol=1e-8)
     assert fit.loglik == pytest.approx(poisson.loglik, rel=1e-10)
     assert "'poisson'" in " ".join(fit.notes)
 
 
 def test_a_bootstrap_keeps_the_replications_at_the_bound():
-    assert not tw.fit(STATIC, short(0.1, 0), "negbin").bootstrap(reps=10).failures.any()
+    assert not tw.fit(STATIC, sparse(0.1, 0), "negbin").bootstrap(reps=10).failures.any()
 
 
 def test_the_gaussian_scale_gets_the_correction_for_degrees_of_freedom():

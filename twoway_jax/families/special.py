@@ -18,9 +18,9 @@ _MILLS_SERIES = np.cumprod([1.0, *(-np.arange(1.0, 14.0, 2.0))])[::-1]
 _STIRLING_SERIES = np.array([1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12])
 _STIRLING_FROM = 8
 _SMALL_FACTORIALS = [math.lgamma(k + 1) - k * math.log(k) + k for k in range(1, _STIRLING_FROM)]
-# Within this distance of zero, the first terms that the next two series leave out are below 1e-16.
-NEAR_ZERO = 0.05
-_LOG_SERIES = np.array([(-1) ** k / (k + 1) for k in range(14)])[::-1]
+# Within these distances, the first terms that the next two series leave out are below 1e-16.
+NEAR_ZERO, _NEAR_ONE = 0.05, 0.005
+_LOG_SERIES = np.array([(-1) ** k / (k + 1) for k in range(8)])[::-1]
 _EXP_SERIES = np.array([1 / math.factorial(k) for k in range(2, 10)])[::-1]
 
 
@@ -115,9 +115,11 @@ def factorial_rest(count: Array) -> Array:
 
 
 @_elementwise
-def log1p_over_near_zero(x: Array) -> Array:
-    """ln(1 + x) / x, for |x| < NEAR_ZERO."""
-    return _polynomial(_LOG_SERIES, x)
+def log_over_excess(ratio: Array) -> Array:
+    """ln(r) / (r − 1), which is smooth at one."""
+    near = jnp.abs(ratio - 1) < _NEAR_ONE
+    series = _polynomial(_LOG_SERIES, jnp.where(near, ratio - 1, 0.0))
+    return jnp.where(near, series, jnp.log(ratio) * (1 / jnp.where(near, 1.0, ratio - 1)))
 
 
 def exp_rest_near_zero(x: Array) -> Array:

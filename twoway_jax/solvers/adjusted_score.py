@@ -23,7 +23,7 @@ from twoway_jax.solvers.floors import resting
 from twoway_jax.solvers.newton import Maximum, evaluate, maximise
 
 _MOST_STEPS = 30
-_TOLERANCE = 1e-6  # in standard errors
+_TOLERANCE = 1e-3  # in standard errors, before the last secant
 _NUDGE = 1e-3  # likewise
 
 
@@ -74,19 +74,22 @@ def _root(target: Target, panel: Panel, params: Params) -> tuple[Params, np.ndar
     """By secants, with the other parameters at their MLE for each value; and whether it was reached."""
     size = params.common.shape[-1]
     floor, others = target.model.floors(size)[-1], np.arange(size) < size - 1
-    value, last = np.fmax(_scale(params), floor), None
+    value = np.fmax(_scale(params), floor)
+    last_value = last_score = np.full(value.shape, np.nan)
     for _ in range(_MOST_STEPS):
         profile = maximise(target.model, panel, _with_scale(params, value), others)
         params, found = profile.params, _adjusted_at(target, panel, profile.params)
         reached = (np.abs(found.score) < _TOLERANCE * found.spread) | ((value <= floor) & (found.score < 0))
+        with np.errstate(all="ignore"):
+            secant = (last_score - found.score) / (value - last_value)
+            step = found.score / np.where(secant > 0, secant, found.spread**2)
+        better = np.maximum(value + step, floor if np.isfinite(floor) else value / 2)
         if (finished := reached | ~np.asarray(profile.converged) | np.isnan(found.score)).all():
             break
-        with np.errstate(all="ignore"):
-            secant = 0.0 if last is None else (last[1] - found.score) / (value - last[0])
-            step = found.score / np.where(secant > 0, secant, found.spread**2)
-        least = floor if np.isfinite(floor) else value / 2
-        last, value = (value, found.score), np.where(finished, value, np.maximum(value + step, least))
-    return found.moved, reached & np.asarray(profile.converged)
+        # A panel that has finished waits, so that its result is the same in any stack.
+        last_value, last_score = np.where(finished, last_value, value), np.where(finished, last_score, found.score)
+        value = np.where(finished, value, better)
+    return _with_scale(found.moved, better), reached & np.asarray(profile.converged)
 
 
 def _growth(before: Params, after: Params) -> np.ndarray:
