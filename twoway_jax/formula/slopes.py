@@ -11,9 +11,11 @@ import numpy as np
 from twoway_jax.formula.evaluation import Basis, Evaluator
 from twoway_jax.formula.functions import FITTED, SMOOTH, SPLINES
 from twoway_jax.formula.trees import Call, Node, walk
+from twoway_jax.runtime.compiled import compiled
 
 Slope = np.ndarray | Basis | None  # None where the expression does not move
 
+_PIECE = 2**16
 _RELATIVE_STEP = 2e-6  # near the cube root of the precision, which is best for central differences
 
 
@@ -44,18 +46,29 @@ def _each(function: Callable[..., np.ndarray], first: Any, second: Any) -> Any:
     return {name: function(first[name], second[name] if isinstance(second, dict) else second) for name in first}
 
 
-def _by_autodiff(function: Callable[..., Any], args: list[np.ndarray], place: int) -> np.ndarray:
-    def of_one(moved: Any) -> Any:
-        return function(*args[:place], moved, *args[place + 1 :])
+@compiled
+def _derivative(spec: tuple[str, int], args: list[jax.Array]) -> jax.Array:
+    name, place = spec
 
+    def of_one(moved: jax.Array) -> jax.Array:
+        return getattr(jnp, name)(*args[:place], moved, *args[place + 1 :])
+
+    return jax.jvp(of_one, (args[place],), (jnp.ones_like(args[place]),))[1]
+
+
+def _by_autodiff(name: str, args: list[np.ndarray], place: int) -> np.ndarray:
+    """In pieces of one length, so that a function's one program serves every panel."""
+    columns = np.array(np.broadcast_arrays(*map(np.atleast_1d, args)), float)
+    size = columns.shape[1]
+    pieces = np.pad(columns, ((0, 0), (0, -size % _PIECE)), "edge").reshape(len(args), -1, _PIECE).swapaxes(0, 1)
     with jax.enable_x64(True):
-        return np.array(jax.jvp(of_one, (args[place],), (np.ones_like(args[place]),))[1])
+        return np.concatenate([_derivative((name, place), list(piece)) for piece in pieces])[:size]
 
 
 def _partial(call: Call, place: int, evaluator: Evaluator) -> Slope:
     if not call.supplied and call.function in SMOOTH:
         args = [evaluator.numbers(arg) for arg in call.args]
-        return _by_autodiff(getattr(jnp, SMOOTH[call.function].__name__), args, place)
+        return _by_autodiff(SMOOTH[call.function].__name__, args, place)
 
     values = [evaluator.value(child) for child in call.children]
     x = values[place]

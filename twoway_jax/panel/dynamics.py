@@ -83,7 +83,7 @@ class History:
         index, outcome = self.index, self.outcome
         if not (isinstance(column, np.ndarray) and isinstance(outcome, np.ndarray)):
             return False
-        if index.is_linked and not index.has_repeats:
+        if not index.has_repeats and index.is_linked:
             before, after = index.earlier(1, rows), index.earlier(-1, rows)
         else:
             rows = rows[(rows > 0) & (rows < len(outcome) - 1)]
