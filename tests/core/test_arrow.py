@@ -7,7 +7,7 @@ from jax.flatten_util import ravel_pytree
 from panels import FORMULA, simulated
 
 import twoway_jax as tw
-from twoway_jax.core import arrow as arrows
+from twoway_jax.core.factor import arrow as arrows
 from twoway_jax.core.panel import Panel
 from twoway_jax.estimators.options import Options
 from twoway_jax.estimators.set_up import read_sample, set_up

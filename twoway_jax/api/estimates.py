@@ -18,7 +18,7 @@ from twoway_jax.inference import averages, effects, integrated
 from twoway_jax.inference.averages import Settings
 from twoway_jax.inference.bias_terms import bias_terms
 from twoway_jax.inference.covariance import Covariance
-from twoway_jax.inference.refinement import Refined, refine
+from twoway_jax.inference.refining.refinement import Refined, refine
 from twoway_jax.inference.stacks import count_failures
 from twoway_jax.inference.tidy import interval_names
 from twoway_jax.reporting.description import Description

@@ -20,9 +20,9 @@ from twoway_jax.estimators.options import Options
 from twoway_jax.estimators.set_up import read_sample, set_up
 from twoway_jax.estimators.stored import Mismatch, pack_point, unpack_point
 from twoway_jax.families import FAMILIES, Family, as_family
-from twoway_jax.inference.bootstrap import Errors, Run
 from twoway_jax.inference.covariance import Covariance, parse_vcov
-from twoway_jax.inference.refinement import Refined
+from twoway_jax.inference.refining.bootstrap import Errors, Run
+from twoway_jax.inference.refining.refinement import Refined
 from twoway_jax.problem.problem import Problem
 from twoway_jax.samplers.settings import MH, NUTS
 from twoway_jax.solvers.newton import evaluate

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from twoway_jax.core import arrow as arrows
 from twoway_jax.core import blocks
-from twoway_jax.core.arrow import Arrow
 from twoway_jax.core.bias import Pilot, expected_information
 from twoway_jax.core.buckets import bucketed
 from twoway_jax.core.derivatives import differentiate
+from twoway_jax.core.factor import arrow as arrows
+from twoway_jax.core.factor.arrow import Arrow
 from twoway_jax.core.model import Model
 from twoway_jax.core.panel import Panel, Params
 from twoway_jax.runtime.compiled import compiled

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -99,7 +99,7 @@ def _trial_points(model: Model, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.arange(min(model.support or 4, 8), dtype=float), np.array(_TRIAL_INDICES)
     inside = y[y != model.ends[0]] if np.any(y != model.ends[0]) else y
     typical = np.quantile(inside[:: 1 + len(inside) // _ENOUGH_OUTCOMES], [0.25, 0.5, 0.75], method="nearest")
-    return np.array([y.min(), *typical, y.max()]), np.asarray(model.outcome.start(typical))
+    return np.array([y.min(), *typical, y.max()]), np.asarray(model.outcome.start(cast(Array, typical)))
 
 
 def _scale(curvature: Array) -> float:

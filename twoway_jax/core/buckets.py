@@ -15,8 +15,8 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from twoway_jax.core.arrow import Arrow
-from twoway_jax.core.corner import Factored
+from twoway_jax.core.factor.arrow import Arrow
+from twoway_jax.core.factor.corner import Factored
 from twoway_jax.core.layout import PERIOD, UNIT, Layout
 from twoway_jax.core.model import Model
 from twoway_jax.core.panel import Panel, Params, Status
@@ -133,14 +133,12 @@ class Bucket:
 
     def _layout(self, layout: Layout) -> Layout:
         line, column = np.divmod(self.cells[None], self.rows.shape[1])
-        return replace(
-            layout,
-            times=self._along(layout.times, "t").astype(int),
-            period=(line if layout.period is None else self.table(layout.period)).astype(np.int32),
-            unit=(column if layout.unit is None else self.table(layout.unit)).astype(np.int32),
-            sizes=((UNIT, self.size.units),),
-            longest_unit=self.size.periods,
-        )
+        arrays: dict[str, Any] = {
+            "times": self._along(layout.times, "t").astype(int),
+            "period": (line if layout.period is None else self.table(layout.period)).astype(np.int32),
+            "unit": (column if layout.unit is None else self.table(layout.unit)).astype(np.int32),
+        }
+        return replace(layout, **arrays, sizes=((UNIT, self.size.units),), longest_unit=self.size.periods)
 
     def _panel(self, panel: Panel) -> Panel:
         status = self.table(panel.status)

@@ -1,6 +1,6 @@
 """A family bound to one data set's sizes, with its one-row functions lifted to tables of rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -77,7 +77,7 @@ class Model:
         """Whether expectations over the outcome can be taken."""
         return self.summable or self.family.quadrature is not None
 
-    def trials(self, columns: Columns) -> Array | float:
+    def trials(self, columns: Mapping[str, Any]) -> Any:
         """How many single observations each row stands for. Its outcome times this is the one in the data."""
         return columns[TRIALS] if self.outcome.has_trials else 1.0
 

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from twoway_jax.core import arrow as arrows
 from twoway_jax.core import blocks
-from twoway_jax.core.arrow import Arrow
 from twoway_jax.core.autoregression import power_sums, unit_priors
 from twoway_jax.core.averaging import Adjusting, Average, Request, adjustment, average
 from twoway_jax.core.buckets import bucketed
 from twoway_jax.core.density import Target
 from twoway_jax.core.derivatives import row_derivatives
+from twoway_jax.core.factor import arrow as arrows
+from twoway_jax.core.factor.arrow import Arrow
 from twoway_jax.core.layout import UNIT
 from twoway_jax.core.model import Model
 from twoway_jax.core.panel import Panel, Params

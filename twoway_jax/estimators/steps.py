@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from twoway_jax.core import arrow as arrows
 from twoway_jax.core.autoregression import distance_weights, power_sums
 from twoway_jax.core.bias import Pilot, expected_information
 from twoway_jax.core.buckets import bucketed
 from twoway_jax.core.density import Density, Target
+from twoway_jax.core.factor import arrow as arrows
 from twoway_jax.core.panel import Panel, Params, add
 from twoway_jax.estimators.method import Estimate, Failure, Recipe, Task
 from twoway_jax.runtime.compiled import compiled

@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.linalg import cholesky, solve_triangular
 
-from twoway_jax.core.arrow import Arrow
+from twoway_jax.core.factor.arrow import Arrow
 from twoway_jax.core.panel import Status
 from twoway_jax.estimators.method import Fitted
 from twoway_jax.estimators.posterior import parameter_draws

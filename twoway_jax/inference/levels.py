@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from twoway_jax.core import coupling
+from twoway_jax.core.factor import coupling
 from twoway_jax.core.layout import UNIT
 from twoway_jax.core.panel import Params, Status, infinite_in
 from twoway_jax.estimators.method import Fitted

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from twoway_jax.core import arrow as arrows
-from twoway_jax.core.arrow import Arrow
 from twoway_jax.core.density import Density, Target
+from twoway_jax.core.factor import arrow as arrows
+from twoway_jax.core.factor.arrow import Arrow
 from twoway_jax.core.panel import Panel, Params, Status
 from twoway_jax.errors import ConvergenceError, TwowayError, TwowayWarning
 from twoway_jax.estimators.first_fit import fit_mle
@@ -20,8 +20,8 @@ from twoway_jax.estimators.penalty import PENALTY
 from twoway_jax.estimators.posterior import POSTERIOR
 from twoway_jax.estimators.set_up import set_up
 from twoway_jax.estimators.steps import bias_step, factor_at, information_at, key_from, penalised_mode
-from twoway_jax.inference import bootstrap
-from twoway_jax.inference.bootstrap import Refinement
+from twoway_jax.inference.refining import bootstrap
+from twoway_jax.inference.refining.bootstrap import Refinement
 from twoway_jax.runtime.compiled import compiled
 from twoway_jax.samplers import mixing, running
 from twoway_jax.samplers.running import ChainSetup

@@ -122,8 +122,8 @@ def _means(model: Model, _: Panel, eta: Array, extras: Array, columns: Columns, 
 
 def _link(fitted: Fitted, rows: Rows, eta: np.ndarray) -> np.ndarray:
     model = fitted.problem.model
-    extras = model.named(model.split(fitted.estimate.params.common)[1])
-    return eta + np.asarray(model.family.shift(extras | rows.columns))  # type: ignore[operator]
+    extras: dict[str, Any] = {**model.named(model.split(fitted.estimate.params.common)[1]), **rows.columns}
+    return np.asarray(eta + np.asarray(model.family.shift(extras)))
 
 
 def _response(fitted: Fitted, rows: Rows, eta: np.ndarray, is_open: np.ndarray) -> np.ndarray:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from twoway_jax.core import blocks
-from twoway_jax.core.arrow import Arrow, with_least_curvature
 from twoway_jax.core.density import Density, Target, blamed_side
+from twoway_jax.core.factor.arrow import Arrow, with_least_curvature
 from twoway_jax.core.panel import Panel, Params, add
 from twoway_jax.runtime.compiled import compiled, compiled_for_long_runs
 from twoway_jax.samplers.group_mh import GroupMH

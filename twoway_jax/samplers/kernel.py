@@ -5,9 +5,9 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array
 
-from twoway_jax.core import arrow as arrows
-from twoway_jax.core.arrow import Arrow
 from twoway_jax.core.density import Density
+from twoway_jax.core.factor import arrow as arrows
+from twoway_jax.core.factor.arrow import Arrow
 from twoway_jax.core.panel import Params
 
 

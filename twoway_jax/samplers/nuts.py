@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from twoway_jax.core import arrow as arrows
-from twoway_jax.core.arrow import White
 from twoway_jax.core.density import Density
+from twoway_jax.core.factor import arrow as arrows
+from twoway_jax.core.factor.arrow import White
 from twoway_jax.core.panel import Params, add, choose, dot
 from twoway_jax.samplers.kernel import Anchor, Draw
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from twoway_jax.core.arrow import Arrow
 from twoway_jax.core.density import Target
+from twoway_jax.core.factor.arrow import Arrow
 from twoway_jax.core.panel import Panel, Params
 from twoway_jax.runtime.progress import NoBar, bar
 from twoway_jax.samplers import chains, mixing

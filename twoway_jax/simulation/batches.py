@@ -19,10 +19,10 @@ from twoway_jax.estimators.methods import method_of
 from twoway_jax.estimators.options import Options
 from twoway_jax.estimators.set_up import read_sample, set_up
 from twoway_jax.estimators.steps import key_from
-from twoway_jax.inference import bootstrap
-from twoway_jax.inference.bootstrap import Errors, Refinement, Resampler
 from twoway_jax.inference.covariance import settle_vcov
 from twoway_jax.inference.effects import partial_effects
+from twoway_jax.inference.refining import bootstrap
+from twoway_jax.inference.refining.bootstrap import Errors, Refinement, Resampler
 from twoway_jax.inference.sandwich import Sandwich
 from twoway_jax.inference.stacks import fit_anew, repeat, repeat_requests, stack_size
 from twoway_jax.problem.problem import Problem
@@ -106,7 +106,7 @@ class Runner:
         requests = [*(partial_effects(problem) if quantities.ape else []), *([_level(problem)] * quantities.level)]
         for label, contender in contenders.items():
             try:
-                if not (design.stacks and method_of(contender.options).stacks):
+                if not (design.stacks and design.law.stacks and method_of(contender.options).stacks):
                     entries.append(Single.of(design, contender, quantities, problem))
                     continue
                 recipe, resampler = make_recipe(contender.options, problem), None

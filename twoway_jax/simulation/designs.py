@@ -123,7 +123,8 @@ class Design:
     @property
     def options(self) -> dict[str, Any]:
         """What `tw.fit` needs beside the formula and the data."""
-        return {"family": self.family} | ({"first_cutoff": self.own[0]} if self.law.parameter == "cutoffs" else {})
+        first_cutoff = {"first_cutoff": self.own[0]} if self.law.parameter == "cutoffs" else {}
+        return {"family": self.family, **first_cutoff, **dict(self.law.options)}
 
     @property
     def coef(self) -> pd.Series:
@@ -246,7 +247,7 @@ class Simulated:
 
     @property
     def options(self) -> dict[str, Any]:
-        """The family, and where an ordered model's first cutoff lies."""
+        """The family, where an ordered model's first cutoff lies, and a binomial's trials."""
         return self.design.options
 
     @property
@@ -281,9 +282,10 @@ def simulate(
     """Draw a balanced panel whose index is lag_coef · lag_y + z_coef · z + α + γ.
 
     Args:
-        family: logit, probit, ologit, oprobit, mlogit, poisson, negbin or gaussian.
+        family: any built-in one. A binomial outcome has four trials.
         dynamic: put the lag in the index. It is the earlier y for binary and Gaussian outcomes, and otherwise
-            whether the latent outcome was positive (ordered), y was 2 (multinomial) or y was positive (counts).
+            whether the latent outcome was positive (ordered), y was 2 (multinomial), y was positive (counts and
+            ppml) or its share was above a half (binomial and fractional).
         replication: which of the seed's panels to draw. `study` runs over 0, 1, 2, ...
         lag_coef (0.5), z_coef (1): a list of m lag coefficients gives m lags, and so an AR(m) for gaussian.
         unit_mean (0), unit_sd (0.25), period_sd (0.25): of the normal effects α and γ.

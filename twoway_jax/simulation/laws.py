@@ -8,6 +8,7 @@ import scipy
 from numpy.random import Generator
 
 Noise = Callable[..., np.ndarray]
+TRIALS = 4  # of a binomial outcome, and a beta share's precision
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,8 @@ class Law:
     parameter: str | None = None  # the field of the design that it reads
     labelled: bool = False
     binary_lag: bool = True  # the lag is whether that exceeds the design's threshold
+    options: tuple[tuple[str, float], ...] = ()  # that `fit` needs for it
+    stacks: bool = True  # a fit takes y as it is drawn, and binds the family alike for every draw
 
 
 def _binary(noise: Noise, cdf: Callable[[np.ndarray], np.ndarray]) -> Law:
@@ -55,6 +58,22 @@ def _count(rng: Generator, eta: np.ndarray, dispersion: np.ndarray) -> tuple[np.
     return y, y > 0
 
 
+def _flow(rng: Generator, eta: np.ndarray, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A count in lots of random size: it has zeros, is no whole number, and varies more than a Poisson outcome."""
+    y = rng.gamma(rng.poisson(np.exp(eta[0])))
+    return y, y > 0
+
+
+def _share(rng: Generator, eta: np.ndarray, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    y = rng.beta(TRIALS * _logistic_cdf(eta[0]), TRIALS * _logistic_cdf(-eta[0]))
+    return y, y > 0.5
+
+
+def _successes(rng: Generator, eta: np.ndarray, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    y = rng.binomial(TRIALS, _logistic_cdf(eta[0]))
+    return y, y > TRIALS / 2
+
+
 def _normal(rng: Generator, eta: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     y = rng.normal(eta[0], sigma)
     return y, y
@@ -79,4 +98,7 @@ LAWS = {
     "poisson": Law(_count, lambda eta, _: np.exp(eta)),
     "negbin": Law(_count, lambda eta, _: np.exp(eta), "dispersion"),
     "gaussian": Law(_normal, lambda eta, _: eta, "sigma", binary_lag=False),
+    "ppml": Law(_flow, lambda eta, _: np.exp(eta), stacks=False),
+    "fractional": Law(_share, lambda eta, _: _logistic_cdf(eta), stacks=False),
+    "binomial": Law(_successes, lambda eta, _: _logistic_cdf(eta), options=(("trials", TRIALS),), stacks=False),
 }

@@ -54,7 +54,8 @@ class Replication:
     def first_fit(self) -> tuple[Problem, Maximum] | None:
         """None if the MLE fails, or lacks a parameter."""
         design = self.design
-        options = Options(design.formula, **design.options | {"family": as_family(design.family)})
+        settings: dict[str, Any] = design.options | {"family": as_family(design.family)}
+        options = Options(design.formula, **settings)
         try:
             problem, mle = fit_mle(options, set_up(options, read_sample(options, design.frame(self.tables))))
         except TwowayError:

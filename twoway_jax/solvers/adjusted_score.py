@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from twoway_jax.core import arrow as arrows
 from twoway_jax.core.bias import Pilot, expected_information
 from twoway_jax.core.density import Target
 from twoway_jax.core.derivatives import information
+from twoway_jax.core.factor import arrow as arrows
 from twoway_jax.core.model import Model
 from twoway_jax.core.panel import Panel, Params, add
 from twoway_jax.runtime.compiled import compiled

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from twoway_jax.core.arrow import Arrow, White
+from twoway_jax.core.factor.arrow import Arrow, White
 from twoway_jax.core.model import Model
 from twoway_jax.core.panel import Params
 

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from twoway_jax.core import arrow as arrows
-from twoway_jax.core.arrow import Arrow, White
 from twoway_jax.core.buckets import bucketed
 from twoway_jax.core.density import Density, Target, blamed_side
+from twoway_jax.core.factor import arrow as arrows
+from twoway_jax.core.factor.arrow import Arrow, White
 from twoway_jax.core.panel import Panel, Params, add, choose, dot
 from twoway_jax.runtime.compiled import compiled
 from twoway_jax.solvers import floors

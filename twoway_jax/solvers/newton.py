@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from twoway_jax.core import arrow as arrows
-from twoway_jax.core import blocks, coupling
-from twoway_jax.core.arrow import Arrow
+from twoway_jax.core import blocks
 from twoway_jax.core.buckets import bucketed
 from twoway_jax.core.derivatives import information
+from twoway_jax.core.factor import arrow as arrows
+from twoway_jax.core.factor import coupling
+from twoway_jax.core.factor.arrow import Arrow
 from twoway_jax.core.model import Model
 from twoway_jax.core.panel import Panel, Params, add, choose, dot
 from twoway_jax.runtime.compiled import compiled_for_long_runs

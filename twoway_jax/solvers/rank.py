@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from jax import Array, lax
 
-from twoway_jax.core import arrow as arrows
 from twoway_jax.core.derivatives import Information
+from twoway_jax.core.factor import arrow as arrows
 from twoway_jax.core.panel import Basis, Panel, Params, add
 from twoway_jax.formula.trees import Variable, variables_in
 from twoway_jax.formula.variables import Values

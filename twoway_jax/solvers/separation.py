@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from twoway_jax.core import arrow as arrows
+from twoway_jax.core.factor import arrow as arrows
 from twoway_jax.core.model import Model
 from twoway_jax.core.panel import Panel, Params
 from twoway_jax.core.pruning import CLOSED

@@ -14,10 +14,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import block_diag, solve_triangular
 
-from twoway_jax.core import blocks, coupling
-from twoway_jax.core.arrow_columns import common_columns
-from twoway_jax.core.corner import Factored, Scaled
+from twoway_jax.core import blocks
 from twoway_jax.core.derivatives import Information
+from twoway_jax.core.factor import coupling
+from twoway_jax.core.factor.arrow_columns import common_columns
+from twoway_jax.core.factor.corner import Factored, Scaled
 from twoway_jax.core.layout import UNIT, Layout
 from twoway_jax.core.model import Model
 from twoway_jax.core.panel import Panel, Params, dot

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from twoway_jax.core import blocks, coupling
+from twoway_jax.core import blocks
+from twoway_jax.core.factor import coupling
 from twoway_jax.core.layout import Layout
 
 # S is singular: a constant can move from one side's effects to another's, and with three sides much more can. A ridge

@@ -102,9 +102,9 @@ def listed(chain: Chain) -> Paths:
     n_early = (length + memory + 1) // 2
     if len(every) <= _MOST_PATHS_IN_ONE_PIECE or n_early >= length:
         return Paths(chain.visits(every))
-    every = every.reshape(support ** (n_early - memory), support**memory, -1, length)
+    halves = every.reshape(support ** (n_early - memory), support**memory, -1, length)
     is_early = np.arange(length) < n_early
-    return Paths(chain.visits(every[:, :, 0].swapaxes(0, 1), is_early), chain.visits(every[0], ~is_early))
+    return Paths(chain.visits(halves[:, :, 0].swapaxes(0, 1), is_early), chain.visits(halves[0], ~is_early))
 
 
 def draw(chain: Chain, table: Array, mass: Array, y: Array, key: Array, net: Array) -> tuple[Array, Array]:

@@ -38,12 +38,12 @@ class Prior(NamedTuple):
     centres: np.ndarray  # (n, d) c′w
     root: np.ndarray  # (d, d) of Σ
     curvature: np.ndarray  # (d, d) that of the spell with the narrowest posterior
-    count: int  # nodes along an axis
+    n_along: int  # nodes along an axis
     spread: float = 1.0  # a wider prior on the same nodes
 
     @property
     def nodes(self) -> Nodes:
-        grid = _grid(len(self.root), self.count)
+        grid = _grid(len(self.root), self.n_along)
         mass = np.exp(-0.5 * (grid**2).sum(0) / self.spread**2)
         return Nodes(grid, mass / mass.sum(), self.root)  # type: ignore[arg-type]
 
@@ -52,10 +52,10 @@ class Prior(NamedTuple):
         """The nodes' spacing over the widest that the rule allows."""
         rule = _RULES[len(self.root)]
         precision = 1 + np.linalg.eigvalsh(self.root.T @ self.curvature @ self.root)[-1]
-        return float(2 * rule.reach / (self.count - 1) * np.sqrt(max(precision, 1.0)) / rule.spacing)
+        return float(2 * rule.reach / (self.n_along - 1) * np.sqrt(max(precision, 1.0)) / rule.spacing)
 
     def with_enough_nodes(self) -> "Prior":
-        finer = [self._replace(count=count) for count in _RULES[len(self.root)].counts if count >= self.count]
+        finer = [self._replace(n_along=count) for count in _RULES[len(self.root)].counts if count >= self.n_along]
         return next((prior for prior in finer if prior.coarseness <= 1), finer[-1])
 
 
@@ -178,22 +178,18 @@ def fit_prior(spells: Spells, advance: Callable[[], None]) -> Prior:
             return np.asarray(square + np.diag(shrinkage + 1e-9 * np.diagonal(square) + 1e-300))
 
         value = float(spells.mean(found.loglik)) - 0.5 * shrinkage @ at**2
-        return _Height(
-            value if np.isfinite(gradient).all() and admits(spells, theta) else -np.inf,
-            gradient,
-            outer,
-            found.curvature,
-        )  # type: ignore[arg-type]
+        is_admitted = np.isfinite(gradient).all() and admits(spells, theta)
+        return _Height(value if is_admitted else -np.inf, gradient, outer, np.asarray(found.curvature))
 
     at = np.concatenate([problem.start.common, np.zeros(n_theta - n_common + n_slopes), np.eye(dim)[lower]])
-    prior = Prior(*unpack(at), curvature=np.zeros((dim, dim)), count=_RULES[dim].counts[0])
+    prior = Prior(*unpack(at), curvature=np.zeros((dim, dim)), n_along=_RULES[dim].counts[0])
     while True:
         at, top = _climb(height, at, slice(n_common, None))
         theta, centres, root = unpack(at)
         root, curvature = _widened(spells, root, top.curvature)
-        fitted_on = Prior(theta, centres, root, curvature, prior.count)
+        fitted_on = Prior(theta, centres, root, curvature, prior.n_along)
         prior = fitted_on.with_enough_nodes()
-        if prior.count == fitted_on.count or fitted_on.coarseness < 1.25:
+        if prior.n_along == fitted_on.n_along or fitted_on.coarseness < 1.25:
             return prior
 
 

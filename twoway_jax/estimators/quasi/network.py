@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from twoway_jax.core import arrow as arrows
-from twoway_jax.core.arrow import Arrow
 from twoway_jax.core.bias import Pilot
 from twoway_jax.core.density import Target
+from twoway_jax.core.factor import arrow as arrows
+from twoway_jax.core.factor.arrow import Arrow
 from twoway_jax.core.layout import UNIT
 from twoway_jax.core.model import Model
 from twoway_jax.core.nodes import restore_scores, score_bias

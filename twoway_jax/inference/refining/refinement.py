@@ -16,12 +16,12 @@ from twoway_jax.estimators.method import Fitted
 from twoway_jax.estimators.options import Vcov
 from twoway_jax.estimators.reliability import REMAINING_BIAS, refined_bias_notes
 from twoway_jax.estimators.steps import factor_at
-from twoway_jax.inference import bootstrap
 from twoway_jax.inference.averages import Settings, population_variance
-from twoway_jax.inference.bootstrap import Errors, Refinement, Run
 from twoway_jax.inference.covariance import Covariance
 from twoway_jax.inference.effects import partial_effects
-from twoway_jax.inference.resampling import follows_outcomes, redrawing_of
+from twoway_jax.inference.refining import bootstrap
+from twoway_jax.inference.refining.bootstrap import Errors, Refinement, Run
+from twoway_jax.inference.refining.resampling import follows_outcomes, redrawing_of
 from twoway_jax.inference.stacks import count_failures, describe_failures
 from twoway_jax.inference.tidy import interval_names, tidy
 from twoway_jax.problem.problem import Problem

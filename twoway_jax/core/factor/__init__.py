@@ -1,0 +1,1 @@
+"""The arrow factor of J, which serves steps, whitening, standard errors and corrections alike."""

@@ -1,0 +1,1 @@
+"""Refine a fit by the parametric bootstrap."""
