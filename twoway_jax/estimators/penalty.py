@@ -23,26 +23,30 @@ _LEAVES = {"PE": (1.0, 1.6), "GE-1": (3.0, 2.0), "GE-2": (3.0, 2.0)}
 _MOST_GAIN = 1.1  # in information, which is 5% of a standard error
 
 
+def _events(problem: Problem, side: str) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Each group's number of trials, and of each kind of event that can be rare."""
+    model, y, codes, n_groups = problem.model, problem.sample.y, problem.codes(side), len(problem.labels(side))
+    total = np.asarray if side == UNIT else problem.devices.total
+    if not model.outcome.labelled:
+        trials = problem.kept * model.trials(problem.sample.columns)
+        return total(np.bincount(codes, trials, n_groups)), [total(np.bincount(codes, trials * y, n_groups))]
+    cells = y.astype(np.intp)
+    cells *= n_groups
+    cells += codes
+    counts = total(np.bincount(cells[problem.kept], minlength=model.support * n_groups)).reshape(model.support, -1)
+    sizes = counts.sum(0)
+    if model.outcome.vector_index:
+        return sizes, list(counts)
+    # Only a group that is nearly always at one end has a doubtful effect.
+    return sizes, [np.minimum(sizes - np.maximum(counts[0], counts[-1]), sizes / 2)]
+
+
 def _has_rare_events(problem: Problem, side: str) -> bool:
     """Whether half an event more in each group overstates its information by more than the MLE understates it.
 
     For k events in n trials, the conditional likelihood's information is in proportion to k (n − k) / (n − 1).
     """
-    model, kept, total = problem.model, problem.kept, problem.devices.total
-    y, codes, n_groups = problem.sample.y[kept], problem.codes(side)[kept], len(problem.labels(side))
-    trials = np.broadcast_to(model.trials(problem.sample.columns), kept.shape)[kept]
-
-    def by_group(values: np.ndarray) -> np.ndarray:
-        sums = np.bincount(codes, trials * values, n_groups)
-        return sums if side == UNIT else total(sums)
-
-    sizes = by_group(np.ones(len(y)))
-    if model.outcome.vector_index:
-        events = [by_group(y == category) for category in range(model.support)]
-    elif model.outcome.labelled:  # only a group that is nearly always at one end has a doubtful effect
-        events = [np.minimum(np.minimum(by_group(y > 0), by_group(y < model.support - 1)), sizes / 2)]
-    else:
-        events = [by_group(y)]
+    total, (sizes, events) = problem.devices.total, _events(problem, side)
     for counts in events:
         moving = (counts > 0) & (counts < sizes) & (sizes > 1)
         k, n = counts[moving], sizes[moving]

@@ -23,6 +23,8 @@ NEAR_ZERO, _NEAR_ONE = 0.05, 0.005
 _LOG_SERIES = np.array([(-1) ** k / (k + 1) for k in range(8)])[::-1]
 _EXP_SERIES = np.array([1 / math.factorial(k) for k in range(2, 10)])[::-1]
 
+_ARTANH_SERIES = 1 / np.arange(31.0, 0.0, -2.0)  # up to a third, the first term left out is below 1e-16
+
 
 def _polynomial(coefficients: np.ndarray, x: Array) -> Array:
     total = jnp.full_like(x, coefficients[0])
@@ -42,10 +44,22 @@ def _elementwise(function: Callable[[Array], Array]) -> Callable[[Array], Array]
     return wrapped
 
 
+@jax.custom_jvp
+def _log_one_plus(x: Array) -> Array:
+    """ln(1 + x) for x in [0, 1], as 2 artanh(x / (2 + x)). XLA vectorises this series, and not its own logarithm."""
+    ratio = x / (2 + x)
+    square = ratio**2
+    even, odd = (_polynomial(_ARTANH_SERIES[first::2], square**2) for first in (1, 0))  # two short chains, not one long
+    return 2 * ratio * (even + square * odd)
+
+
+_log_one_plus.defjvp(lambda at, change: (_log_one_plus(*at), jax.jvp(jnp.log1p, at, change)[1]))
+
+
 def log_sigmoid(z: Array) -> Array:
     """ln(1 / (1 + exp(-z))). Both branches are analytic, so the derivatives are right at zero too."""
     negative = z < 0
-    return jnp.where(negative, z, 0.0) - jnp.log1p(jnp.exp(jnp.where(negative, z, -z)))
+    return jnp.where(negative, z, 0.0) - _log_one_plus(jnp.exp(jnp.where(negative, z, -z)))
 
 
 def _log_of_tiny(x: Array) -> Array:
