@@ -105,7 +105,7 @@ def test_an_autoregression_without_a_local_maximum_says_so():
     ("call", "message"),
     [
         (lambda data: tw.fit(data, FORMULA), "formula comes first"),
-        (lambda data: tw.fit(FORMULA, data, cluster="id"), "vcov={'CRV1': 'id'}"),
+        (lambda data: tw.fit(FORMULA, data, cluster="id"), 'vcov={"CRV1": "id"}'),
         (lambda data: tw.fit("y ~ L.y | id + year", data), r"Write lag\(y\)"),
         (lambda data: tw.fit("y ~ L2.x | id + year", data), r"Write lag\(x, 2\)"),
         (lambda data: tw.fit("y ~ i.group | id + year", data), r"Write C\(group\)"),

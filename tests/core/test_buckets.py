@@ -60,7 +60,8 @@ def test_another_panel_with_other_regressors_runs_the_same_programs(calls):
     first = set(calls)
     other = simulated(n_units=45, n_periods=21, seed=1)
     tw.fit("y ~ x + I(x**2) + I(x**3) + C(year * id % 3) | id + year", other.iloc[5:]).ape()
-    assert set(calls) == first
+    # A function's derivative has one small program for all panels.
+    assert {call.spec for call in set(calls) - first} <= {("power", 0)}
 
 
 def test_a_long_loop_gets_programs_of_its_own(calls, monkeypatch):

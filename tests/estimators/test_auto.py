@@ -17,7 +17,8 @@ def test_a_short_wide_panel_gets_the_orthogonal_estimator():
     ("sizes", "formula", "options", "method", "reason"),
     [
         ((40, 12), DYNAMIC, {}, "analytical", "informative units"),
-        ((40, 12), "y ~ x | id + year", {}, "penalty", "informative units"),
+        ((40, 12), "y ~ x | id + year", {}, "analytical", "informative units"),
+        ((80, 2), "y ~ x | id + year", {}, "penalty", "overshoot"),
         ((300, 5), DYNAMIC, {"bandwidth": 1}, "analytical", "predetermined"),
         ((300, 5), DYNAMIC, {"family": "poisson"}, "analytical", "does not apply"),
         ((300, 5), DYNAMIC, {"family": "gaussian"}, "penalty", "linear"),

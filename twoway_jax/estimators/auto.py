@@ -12,14 +12,17 @@ from twoway_jax.estimators.orthogonal.method import ORTHOGONAL
 from twoway_jax.estimators.penalty import PENALTY
 from twoway_jax.problem.problem import Problem
 
-_LONG_PANEL = 30
-_FEWEST_UNITS = 100
+_FEWEST_ROWS_FOR_AN_EFFECT = 50
+_FEWEST_STATIC_UNITS = 150
+_VERY_SHORT = 3
 
 
 def _units_needed(problem: Problem) -> float:
     """From here on, the bias that a first-order correction leaves costs more than the orthogonal estimator's noise."""
     length = problem.median_length
-    return max(_FEWEST_UNITS, length**2 if problem.dynamic_columns else length**3 / 2)
+    if problem.dynamic_columns:
+        return max(_FEWEST_ROWS_FOR_AN_EFFECT, length**2)
+    return max(_FEWEST_STATIC_UNITS, length**3 / 2)
 
 
 def _against_orthogonal(options: Options, problem: Problem) -> str | None:
@@ -36,7 +39,7 @@ def _against_orthogonal(options: Options, problem: Problem) -> str | None:
             f"does as well as the orthogonal estimator, which wins from about {needed:,.0f} units"
         )
     n_effects = scope.n_further_effects(problem) // problem.model.dim
-    if problem.n_kept < _FEWEST_UNITS / 2 * n_effects:
+    if problem.n_kept < _FEWEST_ROWS_FOR_AN_EFFECT * n_effects:
         return (
             f"the effects beside the units' rest on about {problem.n_kept / n_effects:.0f} rows each, "
             "which would bias the orthogonal estimator"
@@ -50,10 +53,10 @@ def _first_order(options: Options, problem: Problem) -> list[tuple[Method, str]]
         return [(ANALYTICAL, "the analytical correction needs no law for the outcome")]
     if model.family.error_scale is not None and not options.bandwidth:
         first = PENALTY, "a penalty removes a linear model's bias"
-    elif model.canonical and not problem.dynamic_columns and not options.bandwidth:
+    elif model.canonical and model.support != 2 and not problem.dynamic_columns and not options.bandwidth:
         first = PENALTY, "a penalty leaves little bias in a static model of this family"
-    elif problem.median_length >= _LONG_PANEL:
-        first = PENALTY, "in so long a panel the corrections agree"
+    elif model.outcome.finite and problem.median_length <= _VERY_SHORT:
+        first = PENALTY, "in so short a panel the analytical correction can overshoot, and a penalty does not"
     else:
         return [(ANALYTICAL, "the analytical correction leaves the least bias of the others"), (PENALTY, "")]
     return [first, (ANALYTICAL, "")]

@@ -37,7 +37,9 @@ class Problem:
         cls, sample: Sample, model: Model, dropped_terms: Mapping[str, str], as_copies: bool, devices: Devices
     ) -> "Problem":
         terms = np.array([column for column, name in enumerate(sample.terms) if name not in dropped_terms], int)
-        centre = devices.total(sample.x.sum(1))[terms] / devices.total(len(sample.y))
+        weights = sample.weights
+        sums, count = (sample.x.sum(1), len(sample.y)) if weights is None else (sample.x @ weights, weights.sum())
+        centre = devices.total(sums)[terms] / devices.total(count)
         placement, panel = lay_out(sample, terms, centre, model.dim, as_copies, devices)
         panel, start = prune(model, panel, devices.from_each_host(model.start(sample.y, len(terms)))[0])
         copies = unit_weights(sample) if as_copies else None

@@ -60,8 +60,11 @@ def penalise(target: Target, panel: Panel, mle: Params, arrow: Arrow) -> Mode:
             _, length, _, count = state
             position = add(point.position, direction, length)
             value, gradient, _ = density.with_gradient(params := params_at(position))
-            gradient = floors.without(floors.pressed(target.model, params, gradient), gradient)
-            trial = _Point(position, -value, jax.tree.map(jnp.negative, arrows.whiten(arrow, panel.layout, gradient)))
+            pressed = floors.pressed(target.model, params, gradient)
+            uphill = floors.holding(
+                pressed, arrow, arrows.whiten(arrow, panel.layout, floors.without(pressed, gradient))
+            )
+            trial = _Point(position, -value, jax.tree.map(jnp.negative, uphill))
             new_slope = dot(trial.gradient, direction)
             fell = trial.value <= point.value + 1e-4 * length * slope
             level = (trial.value <= point.value + 1e-11 * jnp.abs(point.value)) & (new_slope <= -0.8 * slope)
