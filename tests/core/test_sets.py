@@ -148,7 +148,7 @@ def test_both_samplers_agree_on_a_network():
 
 
 def test_a_network_is_saved_and_bootstrapped(tmp_path):
-    refined = fitted().bootstrap(reps=200)
+    refined = fitted().bootstrap(reps=99)
     refined.save(tmp_path / "fit.twj", columns=[])
     loaded = tw.load(tmp_path / "fit.twj")
     pd.testing.assert_frame_equal(loaded.tidy(), refined.tidy())

@@ -114,3 +114,14 @@ def test_both_tests_hold_their_size():
     for level, counts in rejections.items():
         lowest, highest = stats.binom.interval(0.99, len(found), level)
         assert counts[["Wald", "score"]].between(lowest, highest).all() and counts["uncorrected Wald"] > highest
+
+
+@pytest.mark.slow
+def test_the_score_test_holds_its_size_in_a_short_dynamic_probit():
+    fits = (
+        tw.fit(panels.FORMULA, panels.simulated("probit", 167, 8, seed), "probit", seed=seed) for seed in range(200)
+    )
+    rejected = sum(fit.score_test("lag_y = 0.5, x = 0.8")["p-value"] < 0.05 for fit in fits)
+    print(rejected / 200)
+    lowest, highest = stats.binom.interval(0.95, 200, 0.05)
+    assert lowest <= rejected <= highest

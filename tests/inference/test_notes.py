@@ -57,3 +57,17 @@ def test_tiny_groups_are_named_where_the_slopes_have_a_bias():
     binary, counts = (tw.simulate(family, 3000, 3) for family in ("logit", "poisson"))
     assert "groups of id are too small" in said(tw.fit(binary.formula, binary.data))
     assert "too small" not in said(tw.fit(counts.formula, counts.data, "poisson"))
+
+
+@pytest.mark.parametrize(
+    ("family", "vcov", "caution"), [("ologit", "model", "middle category"), ("gaussian", "hetero", "error of sigma")]
+)
+def test_errors_that_are_off_in_a_short_panel_are_named(family, vcov, caution):
+    short, longer = (tw.fit("y ~ x | id + year", simulated(family, 60, n), family, vcov=vcov) for n in (6, 12))
+    assert caution in said(short) and caution not in said(longer)
+
+
+def test_rare_events_get_a_note_on_their_errors():
+    rare = tw.simulate("logit", 80, 15, unit_mean=-3.5, z_unit_loading=0)
+    assert "very few events" in said(tw.fit(rare.formula, rare.data))
+    assert "very few events" not in said(fitted())

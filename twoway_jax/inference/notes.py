@@ -6,6 +6,7 @@ from jax import Array
 from twoway_jax.core.derivatives import row_derivatives
 from twoway_jax.core.model import Model
 from twoway_jax.core.panel import Panel, Params
+from twoway_jax.errors import listing
 from twoway_jax.estimators.failures import near_failures
 from twoway_jax.estimators.method import Fitted
 from twoway_jax.inference.sandwich import Sandwich
@@ -15,6 +16,7 @@ from twoway_jax.runtime.compiled import compiled, in_float64
 _FEW_CLUSTERS = 30
 _FEW_EFFECTIVE_CLUSTERS = 15
 _MOST_DISPERSION = 1.2  # which is a tenth of a standard error
+_SHORT_PANEL = 10
 _CHANCE = 3  # standard deviations
 
 
@@ -72,8 +74,27 @@ def _cluster_notes(sandwich: Sandwich) -> list[str]:
     return notes
 
 
+def _calibration_notes(fitted: Fitted, sandwich: Sandwich | None) -> list[str]:
+    """The errors that configs/standard_errors.toml finds off by more than a tenth."""
+    problem, model, method = fitted.problem, fitted.problem.model, fitted.recipe.method
+    if not method.corrects or method.integrated or fitted.recipe.by_unit:
+        return []
+    notes = []
+    if fitted.recipe.refits and model.outcome.finite:
+        notes.append("Most groups have very few events, so the coefficients' errors may be up to a fifth too large.")
+    if problem.median_length >= _SHORT_PANEL:
+        return notes
+    if model.n_cutoffs:
+        notes.append("In so short a panel, the errors of a middle category's partial effects may be a sixth too small.")
+    if sandwich is not None and model.n_extras > model.n_cutoffs:
+        own = listing(model.extra_names[model.n_cutoffs :])
+        notes.append(f"In so short a panel, a robust or clustered error of {own} may be up to a third too large.")
+    return notes
+
+
 def cautions(fitted: Fitted, sandwich: Sandwich | None) -> list[str]:
     """What a reader of the results should know about the estimator and its errors."""
     notes = [*near_failures(fitted), *fitted.recipe.method.notes(fitted)]
     notes += _dispersion_notes(fitted) if sandwich is None else _cluster_notes(sandwich)
+    notes += _calibration_notes(fitted, sandwich)
     return notes if fitted.problem.sample.weights is None else [*notes, _weights_note(fitted.problem)]
