@@ -20,6 +20,7 @@ def test_a_short_wide_panel_gets_the_orthogonal_estimator():
         ((40, 12), "y ~ x | id + year", {}, "analytical", "informative units"),
         ((80, 2), "y ~ x | id + year", {}, "penalty", "overshoot"),
         ((300, 5), DYNAMIC, {"bandwidth": 1}, "analytical", "predetermined"),
+        ((300, 5), DYNAMIC, {"vcov": {"CRV1": "id+year"}}, "analytical", "whole units"),
         ((300, 5), DYNAMIC, {"family": "poisson"}, "analytical", "does not apply"),
         ((300, 5), DYNAMIC, {"family": "gaussian"}, "penalty", "linear"),
         ((300, 5), "y ~ x | id + year", {"family": "ppml"}, "analytical", "quasi"),

@@ -1,6 +1,6 @@
 """method="auto": the estimators that suit a panel, best first, each with the reason. See docs/choosing.md."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 from twoway_jax.estimators.analytical import ANALYTICAL
@@ -32,6 +32,9 @@ def _against_orthogonal(options: Options, problem: Problem) -> str | None:
         return f"the orthogonal estimator does not apply, since {reason}"
     if options.vcov == "hetero":
         return "the orthogonal estimator has no errors for vcov='hetero'"
+    for name in problem.sample.clusters_in(options.vcov["CRV1"]) if isinstance(options.vcov, Mapping) else ():
+        if problem.parts_units(name):
+            return f"the orthogonal estimator needs clusters of whole units, and {name!r} varies within one"
     needed, n_units = _units_needed(problem), int(problem.units_by_length.sum())
     if n_units < needed:
         return (
@@ -65,7 +68,7 @@ def _first_order(options: Options, problem: Problem) -> list[tuple[Method, str]]
 def _candidates(options: Options, problem: Problem) -> Iterator[Candidate]:
     if (against := _against_orthogonal(options, problem)) is None:
         size = f"{int(problem.units_by_length.sum()):,} informative units over about {problem.median_length:g} periods"
-        yield Candidate(ORTHOGONAL, f"with {size}, the other corrections would leave a bias that matters")
+        yield Candidate(ORTHOGONAL, f"with {size}, the other corrections would leave more bias")
     for method, merit in _first_order(options, problem):
         yield Candidate(method, "; ".join(filter(None, (against, merit))))
 

@@ -23,7 +23,6 @@ from twoway_jax.problem.problem import Problem
 
 _NAMES = {"model": "model", "iid": "model", "hetero": "hetero", "posterior": "posterior"}
 _ROBUST = re.compile(r"robust|hc[0-3]?|white|huber.*|sandwich|hetero.*|ehw")
-_MOST_WAYS = 4
 
 
 def _unknown_vcov(vcov: object, sample: Sample) -> TwowayError:
@@ -50,22 +49,10 @@ def _unknown_vcov(vcov: object, sample: Sample) -> TwowayError:
     return TwowayError(f"Unknown vcov {vcov!r:.60}. {advice}")
 
 
-def _cluster_names(text: str, sample: Sample) -> tuple[str, ...]:
-    names = []
-    for name in [text] if text in sample.frame else text.split("+"):
-        try:
-            names.append("^".join(sample.columns_of(name if name in sample.frame else name.strip())))
-        except TwowayError as error:
-            raise TwowayError(f"Cannot cluster by {text!r}. {error}") from None
-    if len(names) > _MOST_WAYS or len({frozenset(sample.columns_of(name)) for name in names}) < len(names):
-        raise TwowayError(f"Cluster by at most {_MOST_WAYS} different columns or combinations, not by {text!r}.")
-    return tuple(names)
-
-
 def parse_vcov(vcov: Vcov, method: Method, sample: Sample) -> tuple[str, tuple[str, ...]]:
     """The kind ("model", "hetero", "cluster" or "posterior"), and what to cluster by: columns, or "a^b"."""
     if isinstance(vcov, Mapping) and list(vcov) == ["CRV1"] and isinstance(vcov["CRV1"], str):
-        return "cluster", _cluster_names(vcov["CRV1"], sample)
+        return "cluster", sample.clusters_in(vcov["CRV1"])
     if not isinstance(vcov, str) or vcov not in _NAMES:
         raise _unknown_vcov(vcov, sample)
     if vcov == "posterior" and not method.samples:

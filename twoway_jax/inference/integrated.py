@@ -12,7 +12,6 @@ from twoway_jax.errors import TwowayError
 from twoway_jax.estimators.method import Solved
 from twoway_jax.inference.averages import Settings
 from twoway_jax.inference.covariance import Covariance
-from twoway_jax.inference.sandwich import is_unit
 
 POSTERIOR = "posterior means under the working prior, which shrinks them: they are not unbiased for any one unit"
 
@@ -20,12 +19,9 @@ POSTERIOR = "posterior means under the working prior, which shrinks them: they a
 def check_clusters(covariance: Covariance) -> None:
     """A unit's rows enter such a method together, so no cluster may part them."""
     problem, method = covariance.fitted.problem, covariance.fitted.recipe.method
-    sample, units = problem.sample, problem.sample.unit[problem.kept]
+    sample = problem.sample
     for name in covariance.clusters if method.integrated else ():
-        if (
-            not is_unit(sample, name)
-            and pd.Series(sample.codes_of(name)[problem.kept]).groupby(units).nunique().max() > 1
-        ):
+        if problem.parts_units(name):
             raise TwowayError(
                 f"Under method={method.name!r} a unit's rows enter together, so a cluster must hold whole units, and "
                 f"{name!r} varies within one. Cluster by {sample.unit_name!r} or by groups of units, or use "

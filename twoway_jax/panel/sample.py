@@ -5,12 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from twoway_jax.errors import counted, listing
+from twoway_jax.errors import TwowayError, counted, listing
 from twoway_jax.formula.keys import Key, parse_key
 from twoway_jax.panel.design import Design
 from twoway_jax.panel.ids import Groups
 
 _TRIAL_ROWS = 1_000
+
+_MOST_WAYS = 4  # of clustering
 
 
 @dataclass(frozen=True)
@@ -88,6 +90,18 @@ class Sample:
     def index_columns(self) -> tuple[str, ...]:
         """The frame's columns behind the unit, the time and the sets of effects."""
         return self.design.blueprint.roles.columns
+
+    def clusters_in(self, text: str) -> tuple[str, ...]:
+        """The columns or combinations that a text such as "id+year" or "a^b" clusters by."""
+        names = []
+        for name in [text] if text in self.frame else text.split("+"):
+            try:
+                names.append("^".join(self.columns_of(name if name in self.frame else name.strip())))
+            except TwowayError as error:
+                raise TwowayError(f"Cannot cluster by {text!r}. {error}") from None
+        if len(names) > _MOST_WAYS or len({frozenset(self.columns_of(name)) for name in names}) < len(names):
+            raise TwowayError(f"Cluster by at most {_MOST_WAYS} different columns or combinations, not by {text!r}.")
+        return tuple(names)
 
     def columns_of(self, text: str) -> tuple[str, ...]:
         """The frame's columns behind "state" or "origin^destination", as the frame spells them."""

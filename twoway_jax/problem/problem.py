@@ -112,6 +112,12 @@ class Problem:
         by_group[groups] = values[rows]
         return np.array_equal(by_group[groups], values[rows])
 
+    def parts_units(self, name: str) -> bool:
+        """Whether a column or a combination varies within a unit, over the rows that are not alone in a group."""
+        if set(self.sample.columns_of(name)) <= set(self.sample.columns_of(self.sample.unit_name)):
+            return False
+        return not self.is_constant_within(UNIT, self.sample.codes_of(name), self.status <= Status.INFINITE_PERIOD)
+
     def group_sizes(self, side: str) -> np.ndarray:
         """Each group's number of kept rows."""
         return np.bincount(self.codes(side)[self.kept], minlength=len(self.labels(side)))

@@ -131,3 +131,8 @@ def test_what_the_spells_cannot_identify_is_named():
         orthogonal(data, "y ~ lag(y) + x + late | id + year")
     with pytest.raises(tw.ConvergenceError, match=r"lag\(y\)"):
         orthogonal(short_panel(300, 2))
+
+
+def test_effects_alone_are_summarised():
+    fit = orthogonal(short_panel(), "y ~ 1 | id + year")
+    assert fit.coef().empty and "1,800 rows" in fit.summary(ape=True).to_text()

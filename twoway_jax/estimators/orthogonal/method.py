@@ -108,6 +108,8 @@ def _variants(fitted: Fitted) -> dict[str, Solved | None]:
 
 def _sensitivity_notes(solution: Solution) -> list[str]:
     root, spells, names = solution.root, solution.spells, solution.spells.problem.names
+    if not names:
+        return []
     influences = np.column_stack([root.influence(one) for one in np.eye(len(names), spells.n_parameters)])
     errors = np.sqrt(spells.mean(influences**2) * spells.count)
     found = []
