@@ -37,6 +37,13 @@ def test_a_dispersion_whose_mle_is_zero_is_corrected(method):
     assert np.mean([fit.coef()["dispersion"] for fit in fits]) == pytest.approx(0.1, abs=0.04)
 
 
+def test_a_penalty_may_take_the_dispersion_from_inside_to_its_bound():
+    designs = (tw.simulate("negbin", 400, 4, seed=seed, dispersion=0.3) for seed in range(10))
+    fits = [tw.fit(sim.formula, sim.data, "negbin") for sim in designs]
+    assert sum(1e-6 < fit.uncorrected.coef()["dispersion"] < 0.08 for fit in fits) >= 3
+    np.testing.assert_allclose(np.mean([fit.coef() for fit in fits], 0), [1, 0.3], atol=0.05)
+
+
 def test_a_negative_binomial_at_its_bound_is_the_poisson():
     fit, poisson = (tw.fit(STATIC, sparse(0.0, 0), family, "mle") for family in ("negbin", "poisson"))
     np.testing.assert_allclose(fit.coef(), [*poisson.coef(), 0], atol=1e-8)

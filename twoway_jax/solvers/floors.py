@@ -11,6 +11,8 @@ from twoway_jax.core.factor.arrow import Arrow, White
 from twoway_jax.core.model import Model
 from twoway_jax.core.panel import Params
 
+_ROUNDING = 1e-10  # standard errors
+
 
 def _floors(model: Model, params: Params) -> np.ndarray | None:
     floors = model.floors(params.common.shape[-1])
@@ -26,6 +28,22 @@ def resting(model: Model, params: Params) -> np.ndarray:
 def lifted(model: Model, params: Params) -> Params:
     floors = _floors(model, params)
     return params if floors is None else params._replace(common=jnp.maximum(params.common, floors))
+
+
+def kept_above(model: Model, origin: Params, arrow: Arrow, white: White) -> tuple[White, Array | None]:
+    """The nearest whitened position from `origin` that is under no floor, and (p,) the parameters that are on theirs."""
+    if (floors := _floors(model, origin)) is None:
+        return white, None
+    root, own = arrow.common_root, white.border[-len(floors) :]
+    variances, room = (root**2).sum(1), origin.common + root @ own - floors
+    own += root.T @ (jnp.maximum(-room, 0.0) / jnp.where(variances > 0, variances, 1.0))
+    return white._replace(border=white.border.at[-len(floors) :].set(own)), room <= _ROUNDING * jnp.sqrt(variances)
+
+
+def placed(model: Model, params: Params, on_floor: Array | None) -> Params:
+    if (floors := _floors(model, params)) is None or on_floor is None:
+        return params
+    return params._replace(common=jnp.where(on_floor, floors, jnp.maximum(params.common, floors)))
 
 
 def pressed(model: Model, params: Params, gradient: Params) -> Array | None:

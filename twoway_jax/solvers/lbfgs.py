@@ -32,6 +32,7 @@ class _Point(NamedTuple):
     position: White
     value: Array
     gradient: White
+    pressed: Array | None  # see `floors.pressed`
 
 
 def _largest(white: White) -> Array:
@@ -49,8 +50,10 @@ def penalise(target: Target, panel: Panel, mle: Params, arrow: Arrow) -> Mode:
     arrow = arrows.with_least_curvature(arrow, panel, target.model)
     optimiser = optax.scale_by_lbfgs(memory_size=_MEMORY, scale_init_precond=False)
 
-    def params_at(position: White) -> Params:
-        return floors.lifted(target.model, add(mle, arrows.colour(arrow, panel.layout, position)))
+    def settle(position: White) -> tuple[White, Params]:
+        """Under a floor the loss is flat, and a search that went there would not find its way back."""
+        position, on_floor = floors.kept_above(target.model, mle, arrow, position)
+        return position, floors.placed(target.model, add(mle, arrows.colour(arrow, panel.layout, position)), on_floor)
 
     def line_search(point: _Point, direction: White, spent: Array) -> tuple[_Point, Array, Array]:
         """Backtrack until the loss falls. Near the end, where rounding hides that, the slope decides."""
@@ -58,13 +61,13 @@ def penalise(target: Target, panel: Panel, mle: Params, arrow: Arrow) -> Mode:
 
         def shorten(state: tuple[_Point, Array, Array, Array]) -> tuple[_Point, Array, Array, Array]:
             _, length, _, count = state
-            position = add(point.position, direction, length)
-            value, gradient, _ = density.with_gradient(params := params_at(position))
+            position, params = settle(add(point.position, direction, length))
+            value, gradient, _ = density.with_gradient(params)
             pressed = floors.pressed(target.model, params, gradient)
             uphill = floors.holding(
                 pressed, arrow, arrows.whiten(arrow, panel.layout, floors.without(pressed, gradient))
             )
-            trial = _Point(position, -value, jax.tree.map(jnp.negative, uphill))
+            trial = _Point(position, -value, jax.tree.map(jnp.negative, uphill), pressed)
             new_slope = dot(trial.gradient, direction)
             fell = trial.value <= point.value + 1e-4 * length * slope
             level = (trial.value <= point.value + 1e-11 * jnp.abs(point.value)) & (new_slope <= -0.8 * slope)
@@ -80,7 +83,7 @@ def penalise(target: Target, panel: Panel, mle: Params, arrow: Arrow) -> Mode:
         # Where the loss is not convex, the remembered curvature can point the wrong way: forget it.
         sound = dot(uphill, point.gradient) > 0
         memory = memory._replace(weights_memory=jnp.where(sound, jnp.maximum(memory.weights_memory, 0.0), 0.0))
-        uphill = choose(sound, uphill, point.gradient)
+        uphill = floors.holding(point.pressed, arrow, choose(sound, uphill, point.gradient))
         # Some penalties are unbounded far away, and short steps stay in the maximum's own basin.
         own_step = jnp.abs(uphill.long).max()
         direction = jax.tree.map(lambda part: -part / jnp.maximum(own_step / _LONGEST_OWN_STEP, 1.0), uphill)
@@ -93,10 +96,11 @@ def penalise(target: Target, panel: Panel, mle: Params, arrow: Arrow) -> Mode:
 
     # The first pass has no direction and an infinite loss to beat, so it evaluates the start.
     origin = arrows.origin(arrow)
-    opening = (_Point(origin, jnp.array(jnp.inf, float), origin), optimiser.init(origin), jnp.array(True), jnp.array(0))
+    start = _Point(origin, jnp.array(jnp.inf, float), origin, floors.pressed(target.model, mle, mle))
+    opening = (start, optimiser.init(origin), jnp.array(True), jnp.array(0))
     point, _, _, spent = lax.while_loop(unfinished, advance, opening)
     converged = jnp.isfinite(point.value) & (_largest(point.gradient) <= tolerance)
-    return Mode(params_at(point.position), converged, spent)
+    return Mode(settle(point.position)[1], converged, spent)
 
 
 @compiled
