@@ -31,7 +31,7 @@ def lifted(model: Model, params: Params) -> Params:
 
 
 def kept_above(model: Model, origin: Params, arrow: Arrow, white: White) -> tuple[White, Array | None]:
-    """The nearest whitened position from `origin` that is under no floor, and (p,) the parameters that are on theirs."""
+    """The nearest whitened position from `origin` that is under no floor, and (p,) which parameters are on theirs."""
     if (floors := _floors(model, origin)) is None:
         return white, None
     root, own = arrow.common_root, white.border[-len(floors) :]
