@@ -92,7 +92,11 @@ def _on_one_cpu(leaves: list[Any]) -> bool:
     if jax.default_backend() != "cpu" or _settings.jax_default_device is not None or _settings.jax_disable_jit:
         return False
     shardings = (leaf.sharding for leaf in leaves if isinstance(leaf, jax.Array))
-    return jax.process_count() == 1 and all(isinstance(one, jax.sharding.SingleDeviceSharding) for one in shardings)
+    # Newer versions of JAX have a function for this, and deprecate the class.
+    is_single = getattr(jax.sharding, "is_single_device_sharding", None) or (
+        lambda one: isinstance(one, jax.sharding.SingleDeviceSharding)
+    )
+    return jax.process_count() == 1 and all(map(is_single, shardings))
 
 
 def is_plain(arrays: Any) -> bool:
