@@ -20,7 +20,7 @@ def examples(page):
 
 
 @pytest.mark.filterwarnings("ignore::twoway_jax.TwowayWarning")
-@pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     data = panels.simulated()
