@@ -11,13 +11,13 @@ import twoway_jax as tw
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 NUMBERS = {
     f"{folder}/{name}": numbers
-    for folder in ("format1", "format2")
+    for folder in ("format1", "format2", "format3")
     for name, numbers in json.loads((FIXTURES / folder / "numbers.json").read_text()).items()
 }
 COLUMNS = ["Estimate", "Std. Error"]
 # Each of these compiles programs that no other file here needs.
 SLOW = {"negbin", "probit_ge1", "mlogit_jackknife", "event_study", "empty_cells", "orthogonal_drawn_paths"}
-SLOW |= {"three_way_ppml", "symmetric_pairs"}
+SLOW |= {"three_way_ppml", "symmetric_pairs", "differenced", "instruments", "staggered", "trends", "tobit"}
 
 
 @pytest.mark.filterwarnings("ignore::twoway_jax.TwowayWarning")
@@ -32,7 +32,7 @@ def test_it_opens_with_its_numbers_and_keeps_them_when_saved_again(name, tmp_pat
         assert (fit.correction, fit.loglik) == (expected["correction"], pytest.approx(expected["loglik"]))
         np.testing.assert_allclose(fit.tidy()[COLUMNS], expected["coef"], rtol=1e-6)
         np.testing.assert_allclose(fit.ape()[COLUMNS], expected["ape"], rtol=1e-6)
-        if name.startswith("format2"):
+        if not name.startswith("format1"):
             assert (fit.method, fit.vcov_type) == (expected["method"], expected["vcov_type"])
             np.testing.assert_allclose(fit.uncorrected.tidy()[COLUMNS], expected["uncorrected"], rtol=1e-6)
             np.testing.assert_allclose(fit.predict().head(3), expected["predicted"], rtol=1e-6)
