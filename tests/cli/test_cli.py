@@ -28,7 +28,7 @@ from twoway_jax.cli.flags import (
     SAMPLER,
     TABLE,
 )
-from twoway_jax.panel.prepare import prepare
+from twoway_jax.sample.prepare import prepare
 
 
 def test_prints_the_summary_and_on_request_the_effects(command, capsys):

@@ -9,7 +9,7 @@ from logit_panels import logit_panel, logit_population, true_effects
 from scipy.special import expit
 
 import twoway_jax as tw
-from twoway_jax.estimators.within import roots
+from twoway_jax.estimators.moments import roots
 
 FORMULA = "y ~ x + d | id + year"
 slow = pytest.mark.slow

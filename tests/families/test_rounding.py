@@ -5,8 +5,8 @@ import pytest
 from panels import simulated
 
 import twoway_jax as tw
-from twoway_jax.panel.outcomes import as_shares
-from twoway_jax.panel.prepare import prepare
+from twoway_jax.sample.outcomes import as_shares
+from twoway_jax.sample.prepare import prepare
 
 FORMULA = "y ~ lag(y) + x | id + year"
 

@@ -8,7 +8,7 @@ import pytest
 from small_panel import lagged, small_panel
 
 from twoway_jax import TwowayError
-from twoway_jax.panel.prepare import prepare
+from twoway_jax.sample.prepare import prepare
 
 PANEL = small_panel()
 

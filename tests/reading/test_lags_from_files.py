@@ -5,7 +5,7 @@ import pandas as pd
 import pyreadstat
 import pytest
 
-from twoway_jax.panel.prepare import prepare
+from twoway_jax.sample.prepare import prepare
 
 PERIODS = 6
 PANEL = pd.DataFrame({"id": np.repeat([1.0, 2, 3], PERIODS), "y": np.random.default_rng(0).normal(size=3 * PERIODS)})

@@ -9,7 +9,7 @@ from scipy.stats import chi2
 import twoway_jax as tw
 from twoway_jax.api.events import estimated
 from twoway_jax.cli import main
-from twoway_jax.panel.events import Event
+from twoway_jax.sample.events import Event
 
 YEARS = [1990, 1991, 1995, 1996, 2000]
 

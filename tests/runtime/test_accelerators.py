@@ -12,7 +12,7 @@ from panels import FORMULA, simulated
 import twoway_jax as tw
 from twoway_jax.core import buckets
 from twoway_jax.estimators.methods import METHODS
-from twoway_jax.estimators.within import batches
+from twoway_jax.estimators.moments import batches
 from twoway_jax.runtime import compiled, executables
 
 pytestmark = pytest.mark.filterwarnings("ignore::twoway_jax.TwowayWarning")

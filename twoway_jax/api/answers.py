@@ -20,10 +20,10 @@ from twoway_jax.inference.averaging import answer, table_of
 from twoway_jax.inference.contrasts import Contrast
 from twoway_jax.inference.restrictions import linearise, named_expressions
 from twoway_jax.inference.tidy import interval_names
-from twoway_jax.panel.set_values import At
 from twoway_jax.preparation.options import Vcov
 from twoway_jax.reporting.description import stamped
 from twoway_jax.runtime.compiled import in_float64
+from twoway_jax.sample.set_values import At
 
 
 @dataclass(frozen=True, eq=False, repr=False)

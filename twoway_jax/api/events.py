@@ -10,7 +10,7 @@ from twoway_jax.api.staggered import Staggered
 from twoway_jax.averages.treated import EVENT
 from twoway_jax.errors import TwowayError, check_choice, check_flag, listing
 from twoway_jax.formula.coding import spelled
-from twoway_jax.panel.events import Event
+from twoway_jax.sample.events import Event
 
 EventChoice = str | Iterable[str] | None
 

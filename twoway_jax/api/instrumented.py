@@ -9,8 +9,8 @@ import pandas as pd
 
 from twoway_jax.api.estimates import Estimates
 from twoway_jax.errors import TwowayError, listing
-from twoway_jax.estimators.control.remarks import LEAST_STRENGTH
-from twoway_jax.estimators.control.result import ControlledResult
+from twoway_jax.estimators.instruments.remarks import LEAST_STRENGTH
+from twoway_jax.estimators.instruments.result import ControlledResult
 from twoway_jax.formula.instruments import EXAMPLE
 from twoway_jax.inference.instrument_tests import EXOGENEITY, OVERIDENTIFICATION, STRENGTH, instrument_tests
 from twoway_jax.preparation.options import Vcov

@@ -9,10 +9,10 @@ from twoway_jax.averages.groups import By
 from twoway_jax.averages.partial_effects import Variables
 from twoway_jax.errors import TwowayError
 from twoway_jax.inference.contrasts import Contrast
-from twoway_jax.panel.set_values import At
 from twoway_jax.preparation.options import Vcov
 from twoway_jax.reporting.labels import Labels
 from twoway_jax.reporting.plots.profiles import profile
+from twoway_jax.sample.set_values import At
 
 
 def margins_plot(

@@ -17,12 +17,12 @@ from twoway_jax.errors import TwowayError, check_choice, check_flag
 from twoway_jax.inference.averaging import Answer
 from twoway_jax.inference.bands import with_uniform_band
 from twoway_jax.inference.diagnostics import as_posterior
-from twoway_jax.panel.events import Event
 from twoway_jax.reporting.labels import Labels, term_label
 from twoway_jax.reporting.plots.canvas import Terms
 from twoway_jax.reporting.plots.chains import trace
 from twoway_jax.reporting.plots.effects import effects
 from twoway_jax.reporting.plots.intervals import Path, Series, event_study, intervals
+from twoway_jax.sample.events import Event
 
 _COEFFICIENT, _RATIO, _PARTIAL_EFFECT = "Coefficient", "Exponentiated coefficient", "Average partial effect"
 _OF_APE = ("variables", "at", "change", "scale", "outcome", "by", "contrast")

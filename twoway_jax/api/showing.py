@@ -13,10 +13,10 @@ from twoway_jax.api.staggered import Staggered
 from twoway_jax.averages.partial_effects import partial_effects as partial_effect_requests
 from twoway_jax.averages.settings import AverageSettings
 from twoway_jax.errors import TwowayError, check_choice, check_count
-from twoway_jax.panel.changes import variable_label
-from twoway_jax.panel.set_values import model_variables
 from twoway_jax.reporting.labels import Labels, checked_labels
 from twoway_jax.runtime.compiled import in_float64
+from twoway_jax.sample.changes import variable_label
+from twoway_jax.sample.set_values import model_variables
 
 ApeChoice = bool | Mapping[str, Any]
 

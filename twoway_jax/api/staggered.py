@@ -22,10 +22,10 @@ from twoway_jax.inference.bands import with_uniform_band
 from twoway_jax.inference.contrasts import Contrast, differences
 from twoway_jax.inference.hypotheses import chi_squared_test, standardiser_of
 from twoway_jax.inference.tidy import exponentiated
-from twoway_jax.panel.adoption import Adoption
 from twoway_jax.preparation.options import Vcov
 from twoway_jax.reporting.description import stamped
 from twoway_jax.runtime.compiled import in_float64
+from twoway_jax.sample.adoption import Adoption
 
 _OVERALL = "ATT"
 

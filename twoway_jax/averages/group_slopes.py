@@ -10,10 +10,10 @@ from twoway_jax.core.panel import Panel
 from twoway_jax.formula.evaluation import Evaluator
 from twoway_jax.formula.slopes import slope
 from twoway_jax.formula.trees import Node, walk
-from twoway_jax.panel.blueprint import Blueprint
-from twoway_jax.panel.changes import Move, held_evaluator
 from twoway_jax.problem.problem import Problem
 from twoway_jax.runtime.compiled import compiled
+from twoway_jax.sample.blueprint import Blueprint
+from twoway_jax.sample.changes import Move, held_evaluator
 from twoway_jax.solvers.rank import is_plainly_absorbed
 
 

@@ -6,8 +6,8 @@ from twoway_jax.averages.movements import check_points, members, requests_at
 from twoway_jax.averages.question import Question
 from twoway_jax.averages.responses import BOTH_ENDS, Response, rows_without_limit
 from twoway_jax.core.quantities import Prediction
-from twoway_jax.panel.set_values import At, points_of
 from twoway_jax.problem.problem import Problem
+from twoway_jax.sample.set_values import At, points_of
 
 
 def margins(problem: Problem, at: At = None, outcome: Any = None) -> Question:

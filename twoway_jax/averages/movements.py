@@ -14,11 +14,11 @@ from twoway_jax.core.quantities import Movement, Prediction
 from twoway_jax.errors import TwowayError, listing
 from twoway_jax.formula.trees import Call, Node
 from twoway_jax.formula.variables import as_factor
-from twoway_jax.panel.changes import Change, Move, columns_with, stacked, variable_label
-from twoway_jax.panel.feedback import after_outcome
-from twoway_jax.panel.set_values import AS_OBSERVED, Point, RowsAt, rows_at
 from twoway_jax.problem.patterns import emptied_cells
 from twoway_jax.problem.problem import ABSORBED, SEPARATES, SPANNED, Problem
+from twoway_jax.sample.changes import Change, Move, columns_with, stacked, variable_label
+from twoway_jax.sample.feedback import after_outcome
+from twoway_jax.sample.set_values import AS_OBSERVED, Point, RowsAt, rows_at
 from twoway_jax.solvers.rank import is_absorbed
 
 _ABSORBED = "the fixed effects absorb it"

@@ -15,8 +15,8 @@ from twoway_jax.core.panel import Status
 from twoway_jax.core.treatment import Treatment, TreatmentEffect
 from twoway_jax.errors import Caution, TwowayError, counted, listing, suggestion
 from twoway_jax.families.family import OBSERVED
-from twoway_jax.panel.adoption import Adoption
 from twoway_jax.problem.problem import SEPARATES, Problem
+from twoway_jax.sample.adoption import Adoption
 from twoway_jax.solvers.rank import residual_triangle
 
 EVENT, TITLE = "event", "Effect on the treated"

@@ -12,11 +12,11 @@ import numpy as np
 
 from twoway_jax.checks.residuals import residuals
 from twoway_jax.core.layout import PERIOD, UNIT
-from twoway_jax.estimators.differenced.scope import link
+from twoway_jax.estimators.moments.differenced.scope import link
 from twoway_jax.formula.trees import Node, Variable, shifted, variables_in
-from twoway_jax.panel.design import Design
-from twoway_jax.panel.feedback import Feedback
 from twoway_jax.problem.problem import Problem
+from twoway_jax.sample.design import Design
+from twoway_jax.sample.feedback import Feedback
 
 EXOGENEITY, SERIAL, FURTHER_LAG, LINK = "strict exogeneity", "serial correlation", "further lag", "link"
 INDEX, SQUARE = "lag(index)", "index²"

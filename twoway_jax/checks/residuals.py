@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from twoway_jax.panel.sample import Sample
+from twoway_jax.sample.sample import Sample
 
 _MOST_ITERATIONS = 300
 # Shares of a column's sum of squares, below which the rest is rounding:

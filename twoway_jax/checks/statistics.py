@@ -14,17 +14,17 @@ from twoway_jax.covariances.choice import check_vcov, choose_covariance
 from twoway_jax.covariances.influence import Influence
 from twoway_jax.errors import TwowayError
 from twoway_jax.estimators.auto.short_panels import RULES, verdict_on
-from twoway_jax.estimators.differenced.method import Differenced
 from twoway_jax.estimators.likelihood.analytical import Analytical
 from twoway_jax.estimators.likelihood.corrections import default_bandwidth
 from twoway_jax.estimators.method import Method, Result, key_from
-from twoway_jax.estimators.orthogonal.scope import n_further_effects
+from twoway_jax.estimators.moments.differenced.method import Differenced
+from twoway_jax.estimators.moments.orthogonal.scope import n_further_effects
 from twoway_jax.inference.hypotheses import standardiser_of
-from twoway_jax.panel.added import with_columns
 from twoway_jax.preparation.first_fit import FirstFit, quiet_mle
 from twoway_jax.preparation.options import Options
 from twoway_jax.preparation.set_up import set_up
 from twoway_jax.problem.problem import Problem
+from twoway_jax.sample.added import with_columns
 
 _ENOUGH_UNITS = 30  # to cluster by
 _ENOUGH_ROWS_FOR_AN_EFFECT = 50

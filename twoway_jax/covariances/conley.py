@@ -12,7 +12,7 @@ from twoway_jax.covariances.serial import serial_term, window_notes
 from twoway_jax.covariances.terms import Term, crossed
 from twoway_jax.errors import Caution, TwowayError, counted
 from twoway_jax.formula.variables import read_numbers
-from twoway_jax.panel.sample import Sample
+from twoway_jax.sample.sample import Sample
 
 _EARTH_RADIUS = 6376.0  # km, as fixest takes it
 _PAIRS_AT_ONCE = 2_000_000

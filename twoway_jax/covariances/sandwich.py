@@ -14,9 +14,9 @@ from twoway_jax.covariances.influence import Fitted, HiddenSets, Influence
 from twoway_jax.covariances.repair import Repair, semidefinite
 from twoway_jax.covariances.terms import Term, crossed, multiway_terms
 from twoway_jax.errors import Caution, TwowayError, listing, warn
-from twoway_jax.panel.sample import Sample
 from twoway_jax.problem.placement import unit_weights
 from twoway_jax.problem.problem import Problem
+from twoway_jax.sample.sample import Sample
 
 # Both are shares of the effects' noise that cancels in a sum of scores.
 _HIDDEN_SHARE = 0.25  # above it, clusters are taken to hide a side's noise

@@ -9,8 +9,8 @@ import numpy as np
 
 from twoway_jax.covariances.conley import Reach
 from twoway_jax.errors import TwowayError, check_choice, check_count, suggestion
-from twoway_jax.panel.sample import Sample
 from twoway_jax.preparation.options import Vcov
+from twoway_jax.sample.sample import Sample
 
 _NAMES = {"model": "model", "iid": "model", "hetero": "hetero", "posterior": "posterior"}
 _ROBUST = re.compile(r"robust|hc[0-3]?|white|huber.*|sandwich|hetero.*|ehw")

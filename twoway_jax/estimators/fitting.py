@@ -6,7 +6,6 @@ import jax
 
 from twoway_jax.estimators.method import Method
 from twoway_jax.estimators.methods import method_of
-from twoway_jax.panel.sample import Sample
 from twoway_jax.preparation.first_fit import FirstFit
 from twoway_jax.preparation.options import Options
 from twoway_jax.preparation.set_up import set_up
@@ -14,6 +13,7 @@ from twoway_jax.preparation.weights import with_weights_type
 from twoway_jax.problem.problem import Problem
 from twoway_jax.runtime.compiled import compiling_ahead
 from twoway_jax.runtime.devices import ONE_DEVICE, Devices
+from twoway_jax.sample.sample import Sample
 from twoway_jax.solvers.newton import maximise
 
 _precompiled: set[int] = set()

@@ -14,13 +14,13 @@ from twoway_jax.covariances.choice import ErrorRules
 from twoway_jax.covariances.covariance import Covariance
 from twoway_jax.covariances.influence import Influence
 from twoway_jax.errors import TwowayError
-from twoway_jax.panel.sample import Sample
 from twoway_jax.preparation.first_fit import FirstFit
 from twoway_jax.preparation.options import Options
 from twoway_jax.preparation.quasi import row_weights_error
 from twoway_jax.problem.placement import unit_weights
 from twoway_jax.problem.problem import Problem
 from twoway_jax.runtime.devices import Devices
+from twoway_jax.sample.sample import Sample
 
 Record = dict[str, Any]  # of JSON's values and NumPy arrays
 

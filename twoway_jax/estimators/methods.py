@@ -2,15 +2,15 @@
 
 from twoway_jax.errors import TwowayError, check_choice
 from twoway_jax.estimators.auto.method import Auto
-from twoway_jax.estimators.conditional.method import Conditional
-from twoway_jax.estimators.differenced.method import Differenced
 from twoway_jax.estimators.likelihood.analytical import Analytical
 from twoway_jax.estimators.likelihood.jackknife import Jackknife
 from twoway_jax.estimators.likelihood.mle import MaximumLikelihood
 from twoway_jax.estimators.likelihood.penalty import Penalty
 from twoway_jax.estimators.likelihood.posterior import Posterior
 from twoway_jax.estimators.method import Method
-from twoway_jax.estimators.orthogonal.method import Orthogonal
+from twoway_jax.estimators.moments.conditional.method import Conditional
+from twoway_jax.estimators.moments.differenced.method import Differenced
+from twoway_jax.estimators.moments.orthogonal.method import Orthogonal
 from twoway_jax.preparation.options import Options
 
 _LISTED: list[type[Method]] = [

@@ -8,16 +8,16 @@ import scipy
 
 from twoway_jax.covariances.covariance import Covariance
 from twoway_jax.errors import TwowayError
-from twoway_jax.estimators.control.response import places_of
-from twoway_jax.estimators.control.result import ControlledResult, for_other_fits
+from twoway_jax.estimators.instruments.response import places_of
+from twoway_jax.estimators.instruments.result import ControlledResult, for_other_fits
 from twoway_jax.estimators.likelihood.penalty import Penalty
 from twoway_jax.estimators.method import Result, key_from
 from twoway_jax.estimators.methods import METHODS
 from twoway_jax.inference.hypotheses import chi_squared_test, standardiser_of
-from twoway_jax.panel.added import with_columns
 from twoway_jax.preparation.first_fit import quiet_mle
 from twoway_jax.preparation.options import Options
 from twoway_jax.preparation.set_up import set_up
+from twoway_jax.sample.added import with_columns
 
 STRENGTH, EXOGENEITY, OVERIDENTIFICATION = "first-stage F", "exogeneity", "overidentification"
 

@@ -22,8 +22,6 @@ from twoway_jax.errors import TwowayError, check_choice, listing, warn
 from twoway_jax.estimators.method import Result
 from twoway_jax.families.family import OBSERVED
 from twoway_jax.inference.prediction_errors import bounded_table, gradients_in_theta, prediction_variances
-from twoway_jax.panel.new_rows import NewRows
-from twoway_jax.panel.sample import Sample
 from twoway_jax.problem.levels import (
     limits,
     memberships,
@@ -37,6 +35,8 @@ from twoway_jax.problem.placement import padded
 from twoway_jax.problem.problem import EMPTY, SEPARATES, Problem
 from twoway_jax.problem.redundancy import ROUNDING, design_of
 from twoway_jax.runtime.compiled import compiled
+from twoway_jax.sample.new_rows import NewRows
+from twoway_jax.sample.sample import Sample
 
 Rows = Sample | NewRows
 

@@ -11,7 +11,7 @@ from twoway_jax.core.panel import Status
 from twoway_jax.covariances.influence import Fitted
 from twoway_jax.errors import TwowayError, TwowayWarning
 from twoway_jax.estimators.bootstrap.result import BootstrapResult
-from twoway_jax.estimators.control.result import ControlledResult
+from twoway_jax.estimators.instruments.result import ControlledResult
 from twoway_jax.estimators.method import Result, key_from
 from twoway_jax.preparation.first_fit import FirstFit, quiet_mle
 from twoway_jax.preparation.options import Options

@@ -9,7 +9,7 @@ from twoway_jax.averages.settings import AverageSettings
 from twoway_jax.core.averaging import Request
 from twoway_jax.errors import TwowayError
 from twoway_jax.estimators.method import Result
-from twoway_jax.estimators.orthogonal.method import OrthogonalResult
+from twoway_jax.estimators.moments.orthogonal.method import OrthogonalResult
 
 
 def sensitivity(result: Result, table: pd.DataFrame, requests: list[Request] | None) -> pd.DataFrame:

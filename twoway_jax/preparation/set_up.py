@@ -13,15 +13,15 @@ from twoway_jax.families.alternatives import columns_of, pairing_notes, with_alt
 from twoway_jax.families.limits import read_limits
 from twoway_jax.families.outcomes import TRIALS
 from twoway_jax.formula.trees import Variable
-from twoway_jax.panel.outcomes import as_shares, limits_note, listed_order, within_limits
-from twoway_jax.panel.predetermined import with_predetermined
-from twoway_jax.panel.prepare import prepare
-from twoway_jax.panel.sample import Sample
 from twoway_jax.preparation import failures
 from twoway_jax.preparation.options import Options
 from twoway_jax.problem.placement import check_shares
 from twoway_jax.problem.problem import Problem
 from twoway_jax.runtime.devices import ONE_DEVICE, Devices
+from twoway_jax.sample.outcomes import as_shares, limits_note, listed_order, within_limits
+from twoway_jax.sample.predetermined import with_predetermined
+from twoway_jax.sample.prepare import prepare
+from twoway_jax.sample.sample import Sample
 
 
 def read_sample(options: Options, data: Any) -> Sample:

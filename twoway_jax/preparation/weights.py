@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from twoway_jax.errors import Caution, TwowayError, warn
-from twoway_jax.panel.sample import Sample
 from twoway_jax.preparation.options import Options
 from twoway_jax.problem.placement import unit_weights
 from twoway_jax.problem.problem import Problem
 from twoway_jax.runtime.devices import Devices
+from twoway_jax.sample.sample import Sample
 
 
 def with_weights_type(options: Options, sample: Sample, corrects: bool, devices: Devices) -> Sample:

@@ -9,8 +9,8 @@ import pandas as pd
 
 from twoway_jax.core.layout import Crossing
 from twoway_jax.core.panel import Panel, Status
-from twoway_jax.panel.sample import Sample
 from twoway_jax.problem.placement import Placement, padded
+from twoway_jax.sample.sample import Sample
 
 _MOST_PLACES_PER_UNIT = 3  # past this, unequal groups leave the table so empty that an indexed sum is as quick
 

@@ -10,11 +10,11 @@ from twoway_jax.core.factor import coupling
 from twoway_jax.core.layout import UNIT, Layout
 from twoway_jax.core.panel import Params, Status, infinite_in
 from twoway_jax.errors import counted, listing
-from twoway_jax.panel.new_rows import NewRows
-from twoway_jax.panel.sample import Sample
 from twoway_jax.problem import redundancy, sloped_levels
 from twoway_jax.problem.problem import Problem
 from twoway_jax.problem.redundancy import ROUNDING, Membership, Shifts, design_of
+from twoway_jax.sample.new_rows import NewRows
+from twoway_jax.sample.sample import Sample
 
 
 def outcome_ends(problem: Problem) -> np.ndarray:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from twoway_jax.errors import TwowayError, listing
-from twoway_jax.panel.sample import Sample
 from twoway_jax.runtime.devices import Devices
+from twoway_jax.sample.sample import Sample
 
 ALWAYS_FACTORED = 1_200  # effects in the corner
 MOST_FACTORED = 10_000  # levels; that factor takes 0.8 GB, and seconds a step

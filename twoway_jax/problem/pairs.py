@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from twoway_jax.core.layout import UNIT
-from twoway_jax.panel.sample import Sample
 from twoway_jax.problem.problem import Problem
+from twoway_jax.sample.sample import Sample
 
 _ALIKE = 0.5  # the share of their labels that origins and destinations have in common, at least
 

@@ -14,10 +14,10 @@ from twoway_jax.core.layout import PERIOD, UNIT, Layout
 from twoway_jax.core.loadings import Loadings
 from twoway_jax.core.panel import Panel, Status
 from twoway_jax.errors import TwowayError
-from twoway_jax.panel.sample import EffectSet, Sample
 from twoway_jax.problem.linkage import must_iterate
 from twoway_jax.problem.slope_bases import SlopeBasis
 from twoway_jax.runtime.devices import ONE_DEVICE, Devices
+from twoway_jax.sample.sample import EffectSet, Sample
 
 # Dense sums are so much faster than indexed ones that they repay this many cells for each row.
 _MOST_CELLS_PER_ROW = 2.5

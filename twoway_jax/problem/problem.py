@@ -11,11 +11,11 @@ from twoway_jax.core.layout import PERIOD, UNIT
 from twoway_jax.core.model import Model
 from twoway_jax.core.panel import Panel, Params, Status, alone_in, infinite_in
 from twoway_jax.core.pruning import prune
-from twoway_jax.panel.sample import Sample
 from twoway_jax.problem.crossings import with_crossings
 from twoway_jax.problem.placement import Placement, lay_out, unit_weights
 from twoway_jax.problem.slope_bases import SlopeBasis, slope_bases
 from twoway_jax.runtime.devices import Devices
+from twoway_jax.sample.sample import Sample
 
 ABSORBED = "absorbed by the effects"
 EMPTY = "no rows in this cell"

@@ -9,8 +9,8 @@ import numpy as np
 
 from twoway_jax.core.layout import UNIT
 from twoway_jax.errors import TwowayError
-from twoway_jax.panel.sample import EffectSet, Sample
 from twoway_jax.runtime.devices import ONE_DEVICE, Devices
+from twoway_jax.sample.sample import EffectSet, Sample
 
 _ROUNDING = 1e-11  # of a variable's size: so small a spread within a group is none
 _LEAST_SCALE = 1e-4  # likewise: rounding over this stays far below what pruning takes for variation

@@ -7,8 +7,8 @@ from scipy.special import expit, logsumexp
 from short_panels import DYNAMIC, short_panel, spell_terms, standard_fit
 
 import twoway_jax as tw
-from twoway_jax.estimators.orthogonal import lengths, paths
-from twoway_jax.estimators.orthogonal.paths import Chain
+from twoway_jax.estimators.moments.orthogonal import lengths, paths
+from twoway_jax.estimators.moments.orthogonal.paths import Chain
 
 
 def dense_terms(fit, data, theta):

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 from twoway_jax.covariances.choice import check_vcov
 from twoway_jax.errors import TwowayError
-from twoway_jax.estimators.conditional import scope as conditional
-from twoway_jax.estimators.conditional.method import Conditional
-from twoway_jax.estimators.differenced import scope as differenced
-from twoway_jax.estimators.differenced.method import Differenced
 from twoway_jax.estimators.method import Method
-from twoway_jax.estimators.orthogonal import scope as orthogonal
-from twoway_jax.estimators.orthogonal.method import Orthogonal
+from twoway_jax.estimators.moments.conditional import scope as conditional
+from twoway_jax.estimators.moments.conditional.method import Conditional
+from twoway_jax.estimators.moments.differenced import scope as differenced
+from twoway_jax.estimators.moments.differenced.method import Differenced
+from twoway_jax.estimators.moments.orthogonal import scope as orthogonal
+from twoway_jax.estimators.moments.orthogonal.method import Orthogonal
 from twoway_jax.preparation.options import Options
 from twoway_jax.problem.problem import Problem
 

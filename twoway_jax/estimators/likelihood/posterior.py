@@ -18,12 +18,12 @@ from twoway_jax.estimators.likelihood.penalty import Penalty, PenaltyResult
 from twoway_jax.estimators.likelihood.steps import factor_at
 from twoway_jax.estimators.method import Averages, Effects, Record, key_from
 from twoway_jax.estimators.records import pack_effects, pack_params, unpack_effects, unpack_params
-from twoway_jax.panel.sample import Sample
 from twoway_jax.preparation import quasi
 from twoway_jax.preparation.first_fit import FirstFit
 from twoway_jax.preparation.options import Options
 from twoway_jax.problem.problem import Problem
 from twoway_jax.runtime.devices import Devices
+from twoway_jax.sample.sample import Sample
 from twoway_jax.samplers import mixing, running
 from twoway_jax.samplers.running import ChainSetup, Draws
 from twoway_jax.samplers.settings import Sampler

@@ -12,8 +12,8 @@ from twoway_jax.core.quantities import Row
 from twoway_jax.errors import TwowayError
 from twoway_jax.estimators.failure_causes import Failure
 from twoway_jax.estimators.methods import method_of
-from twoway_jax.panel.sample import Sample
 from twoway_jax.preparation.options import Options
+from twoway_jax.sample.sample import Sample
 from twoway_jax.simulation.designs import LEVEL_CATEGORY, Design
 from twoway_jax.simulation.scenarios.scenario import Draw, Key, Measures, Scenario, measures
 

@@ -9,9 +9,9 @@ import pandas as pd
 
 from twoway_jax.api.result import Fit
 from twoway_jax.errors import TwowayError, check_choice, check_count
-from twoway_jax.panel.sample import Sample
 from twoway_jax.preparation.options import Options
 from twoway_jax.preparation.set_up import read_sample
+from twoway_jax.sample.sample import Sample
 
 Key = tuple[str, str]  # a kind of quantity, such as "coef" or "ape", and a term
 Measures = dict[Key, np.ndarray]  # each an estimate, its standard error, and the ends of its 95% interval

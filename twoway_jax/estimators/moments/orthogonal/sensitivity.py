@@ -1,0 +1,99 @@
+"""How far a root moves under choices that should not matter: the ridge, the working prior, and the drawn paths."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from twoway_jax.estimators.moments.orthogonal.equations import Equations
+from twoway_jax.estimators.moments.orthogonal.prior import admits, other_priors
+from twoway_jax.estimators.moments.orthogonal.roots import Root
+from twoway_jax.estimators.moments.orthogonal.sampling import Subsample
+
+WORRYING_MOVE = 0.5  # in standard errors
+_SPELLS_FOR_THE_DRAWS = 250
+_LARGER_SUBSAMPLE = 4  # times the usual one
+
+
+@dataclass(frozen=True, eq=False)
+class Sensitivity:
+    """Each other choice costs one pass over the spells and one Newton step, with the root's own Jacobian."""
+
+    root: Root
+    _roots: dict[str, Root | None] = field(default_factory=dict)
+
+    @cached_property
+    def variants(self) -> dict[str, Equations]:
+        """The equations under the other choices, by name."""
+        equations = self.root.equations
+        priors = other_priors(equations.spells, equations.prior)
+        others = {name: replace(equations, prior=prior) for name, prior in priors.items()}
+        return {"ridge / 10": replace(equations, ridge=equations.ridge / 10)} | others
+
+    def root_under(self, name: str) -> Root | None:
+        """None where the step leads to no admissible estimate."""
+        if name not in self._roots:
+            root, equations = self.root, self.variants[name]
+            other = Root.one_step(equations, equations.at(root.moments.theta), root.basis, root.slope)
+            self._roots[name] = (
+                other if np.isfinite(other.theta).all() and admits(equations.spells, other.theta) else None
+            )
+        return self._roots[name]
+
+    @cached_property
+    def _coefficients(self) -> np.ndarray:
+        """(p, P) picks them from θ."""
+        spells = self.root.equations.spells
+        return np.eye(len(spells.problem.names), spells.n_parameters)
+
+    @cached_property
+    def _errors(self) -> np.ndarray:
+        """(p,) the coefficients' standard errors, with independent spells."""
+        root, spells = self.root, self.root.equations.spells
+        return np.asarray(
+            np.sqrt(spells.mean(root.pulls(root.moments.by_spell, self._coefficients) ** 2) / spells.count)
+        )
+
+    def _changes(self, equations: Equations) -> np.ndarray:
+        """(n, p) how far these equations' spells move the coefficients, in standard errors per unit of their weight."""
+        root = self.root
+        changes = equations.at(root.moments.theta).by_spell - root.moments.by_spell[equations.spells.numbers]
+        return np.asarray(root.pulls(changes, self._coefficients) / self._errors)
+
+    def _moves_on(self, name: str, subsample: Subsample) -> np.ndarray:
+        """(p,) in standard errors, as a subsample estimates them; zero where its own noise could explain them."""
+        equations = self.variants[name].on(subsample)
+        changes, spells = self._changes(equations), equations.spells
+        spared = np.maximum(1 - subsample.chances[spells.numbers], 0.0)
+        noise = np.sqrt(spells.mean(changes**2 * (spells.weight * spared)[:, None]))
+        moves = np.nan_to_num(np.abs(spells.mean(changes)), nan=np.inf, posinf=np.inf)
+        return np.where(moves < 2 * noise, 0.0, moves)
+
+    def _moves(self, name: str) -> np.ndarray:
+        """(p,) in standard errors. The usual subsample clears most variants, and a larger one measures the rest."""
+        sampling = self.root.equations.sampling
+        if sampling.usual is not None:
+            if (moves := self._moves_on(name, sampling.usual)).max() < 0.8 * WORRYING_MOVE:
+                return moves
+            n_taken, n_spells = sampling.spells.problem.devices.total(
+                [sampling.usual.is_taken.sum(), len(sampling.spells.length)]
+            )
+            if (size := _LARGER_SUBSAMPLE * n_taken) < n_spells / 2:
+                return self._moves_on(name, sampling.subsample(size))
+        other = self.root_under(name)
+        steps = np.inf if other is None else np.abs(self._coefficients @ (other.theta - self.root.theta))
+        return np.asarray(steps / self._errors)
+
+    @cached_property
+    def worrying_moves(self) -> dict[str, tuple[str, float]]:
+        """By variant, the coefficient that moves most and its move in standard errors, where that is large."""
+        names = self.root.equations.spells.problem.names
+        moves = {name: self._moves(name) for name in self.variants if names}
+        return {name: (names[one.argmax()], one.max()) for name, one in moves.items() if one.max() > WORRYING_MOVE}
+
+    def draws_error(self, key: np.ndarray) -> float:
+        """The largest s.d. that the drawn paths give a coefficient, in standard errors: some are drawn again."""
+        equations = self.root.equations
+        again = equations.on(equations.sampling.subsample(_SPELLS_FOR_THE_DRAWS)).with_drawn_paths(key)
+        variances = again.spells.mean(self._changes(again) ** 2) / (2 * equations.spells.count)
+        return float(np.sqrt(variances.max(initial=0.0)))

@@ -1,0 +1,163 @@
+"""Which unit and period each row of a frame belongs to, and which row lies k periods before it."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from twoway_jax.errors import TwowayError
+from twoway_jax.formula.keys import Key
+from twoway_jax.formula.variables import plain
+from twoway_jax.sample.calendars import Calendar, TimeStep, UnclearTime, fit_calendar
+from twoway_jax.sample.ids import SLOTS_PER_ROW, Ids, reorder
+
+_TRIAL_ROWS = 1_000
+
+
+@dataclass(frozen=True)
+class PanelIndex:
+    """Every row of a frame, complete or not. Positions are -1 where the id is missing."""
+
+    unit: np.ndarray
+    unit_labels: pd.Index
+    period: np.ndarray
+    period_labels: pd.Index
+    times: np.ndarray | None = None  # of each period, increasing
+    calendar: Calendar | None = None
+    problem: str | None = None
+    _earlier: dict[int, np.ndarray] = field(default_factory=dict)
+
+    @cached_property
+    def _cells(self) -> np.ndarray:
+        """A number for each row's unit and period; rows that lack either get distinct negative ones."""
+        cells = self.unit.astype(np.int64)
+        cells *= len(self.period_labels)
+        cells += self.period
+        if self.unit.min() < 0 or self.period.min() < 0:
+            unplaced = np.flatnonzero((self.unit < 0) | (self.period < 0))
+            cells[unplaced] = -2 - np.arange(len(unplaced))
+        return cells
+
+    @cached_property
+    def _in_order(self) -> bool:
+        return bool((self._cells[1:] > self._cells[:-1]).all())
+
+    @property
+    def _n_cells(self) -> int:
+        return len(self.unit_labels) * len(self.period_labels)
+
+    @property
+    def _is_sparse(self) -> bool:
+        return self._n_cells > SLOTS_PER_ROW * len(self.unit)
+
+    @cached_property
+    def _table(self) -> np.ndarray | pd.Index:
+        """Cell -> row: an array for a panel that is nearly full, else a hash table."""
+        cells = self._cells
+        if self._is_sparse:
+            return pd.Index(cells)
+        table = np.full(self._n_cells - min(cells.min(), -1), -1, dtype=np.int32)  # negative cells use the tail
+        table[cells] = np.arange(len(cells), dtype=np.int32)
+        return table
+
+    @cached_property
+    def has_repeats(self) -> bool:
+        """Whether some unit has several rows in one period."""
+        if self._in_order:
+            return False
+        if self._is_sparse:
+            return not np.diff(np.sort(self._cells)).all()
+        return bool(np.count_nonzero(self._table >= 0) < len(self._cells))
+
+    def first_repeat(self) -> np.ndarray:
+        """The rows of the first unit and period that has several."""
+        return np.flatnonzero(self._cells == self._cells[pd.Index(self._cells).duplicated().argmax()])
+
+    def find(self, unit: np.ndarray, period: np.ndarray) -> np.ndarray:
+        """The row of each unit and period, or -1."""
+        cells = unit.astype(np.int64)
+        cells *= len(self.period_labels)
+        cells += period
+        cells[(unit < 0) | (period < 0)] = -1
+        if self._in_order and self._cells[0] == 0 and self._cells[-1] + 1 == len(self._cells) == self._n_cells:
+            return cells  # a full panel in order: each row is its cell
+        if self._in_order and 50 * len(cells) < len(self._cells):  # too few to pay for the table
+            rows = np.minimum(np.searchsorted(self._cells, cells), len(self._cells) - 1)
+            return np.where(self._cells[rows] == cells, rows, -1)
+        return self._table.get_indexer(cells) if isinstance(self._table, pd.Index) else self._table[cells]
+
+    def periods_at(self, times: np.ndarray) -> np.ndarray:
+        """The period at each time, or -1; and a last -1, which a missing period's position selects."""
+        assert self.times is not None
+        places = np.searchsorted(self.times, times)
+        is_period = np.searchsorted(self.times, times, side="right") > places
+        return np.append(np.where(is_period, places, -1), -1).astype(np.int32)
+
+    def earlier(self, periods: int, rows: np.ndarray | None = None) -> np.ndarray:
+        """For each row, or each of `rows`, the same unit's row so many periods before (after, if negative), or -1."""
+        if self.times is None:
+            raise TwowayError(f"lag() needs the order of the periods. {self.problem}")
+        if periods not in self._earlier:
+            before = self.periods_at(self.times - periods)
+            if rows is not None:
+                return self.find(self.unit[rows], before[self.period[rows]])
+            self._earlier[periods] = self.find(self.unit, before[self.period])
+        return self._earlier[periods] if rows is None else self._earlier[periods][rows]
+
+    @cached_property
+    def is_linked(self) -> bool:
+        """Whether, of the rows that are not their unit's first, at least half have a row one step earlier."""
+        if self.times is None:
+            return False
+        size = len(self.unit)
+        some = np.arange(size) if size <= _TRIAL_ROWS else np.random.default_rng(0).integers(size, size=_TRIAL_ROWS)
+        return bool((self.earlier(1, some) >= 0).mean() >= (1 - len(self.unit_labels) / size) / 2)
+
+    def by_rank(self) -> "PanelIndex":
+        """With each unit's own rows as its periods: in the order of time, or else of the frame."""
+        order = np.lexsort((self.period, self.unit))
+        order = order[(self.unit[order] >= 0) & (self.period[order] >= 0)]
+        rank = np.full(len(self.unit), -1, dtype=np.int32)
+        rank[order] = np.arange(len(order)) - np.searchsorted(self.unit[order], self.unit[order])
+        times = np.arange(rank.max() + 1)
+        return PanelIndex(self.unit, self.unit_labels, rank, pd.Index(times), times)
+
+
+def index_panel(ids: Ids, unit_key: Key, time: str | None, time_step: TimeStep) -> PanelIndex:
+    """Each row's unit and period, with the periods' times where their order is clear."""
+    unit, unit_labels = ids.of(unit_key)
+    if time is None:
+        problem = 'The model has no time column: name it, as in time="year".'
+        if time_step is not None:
+            raise TwowayError(f"time_step needs the periods. {problem}")
+        return PanelIndex(unit, unit_labels, np.zeros(len(unit), dtype=np.int32), pd.RangeIndex(1), problem=problem)
+
+    periods, (period, labels) = ids.frame[time], ids.periods(time)
+    if not len(labels):
+        raise TwowayError(f"No row is complete: {time!r} is missing in every row.")
+    ordered = isinstance(periods.dtype, pd.CategoricalDtype) and periods.cat.ordered
+    try:
+        calendar = fit_calendar(
+            time, labels, periods.cat.categories if ordered else None, time_step, ids.conventions.read_coded_dates
+        )
+        times = calendar.times(labels)
+    except UnclearTime as problem:
+        if time_step is not None:
+            raise TwowayError(str(problem)) from None
+        return PanelIndex(unit, unit_labels, period, labels, problem=str(problem))
+    if (np.diff(times) < 0).any():
+        period, labels = reorder(period, labels, np.argsort(times))
+    if len(np.unique(times)) < len(times):
+        raise TwowayError(f"A step of {calendar.spacing} merges periods of {time!r}: give a smaller one.")
+    return PanelIndex(unit, unit_labels, period, labels, np.sort(times), calendar)
+
+
+def describe_repeat(ids: Ids, unit: Key, time: str, rows: np.ndarray) -> str:
+    """A sentence that names two rows of one unit and period."""
+    first, second = rows[:2]
+    codes, labels = ids.of(unit)
+    return (
+        f"{unit.name} {plain(labels[codes[first]])} has {time} {plain(ids.frame[time].iloc[first])} more than once, in "
+        f"row {first + 1} and row {second + 1}."
+    )

@@ -1,0 +1,33 @@
+"""The design columns that a user declares to respond to earlier outcomes."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+from twoway_jax.errors import TwowayError, listing, suggestion
+from twoway_jax.formula.trees import variables_in
+from twoway_jax.sample.sample import Sample
+
+
+def columns_by_variable(sample: Sample) -> dict[str, list[int]]:
+    """Each column of the data that a term uses -> the design columns that are built from it, or from its lags."""
+    layout, found = sample.design.blueprint.layout, dict[str, list[int]]()
+    for column in range(len(sample.terms)):
+        for name in dict.fromkeys(variable.column for variable in variables_in(*layout.factors([column]))):
+            found.setdefault(name, []).append(column)
+    return found
+
+
+def with_predetermined(sample: Sample, names: Iterable[str]) -> Sample:
+    """Mark every column that is built from one of the named variables. A term's name stands for its variables."""
+    by_variable, marked = columns_by_variable(sample), set[int]()
+    for name in names:
+        if name in by_variable:
+            marked.update(by_variable[name])
+        elif name in sample.terms:
+            marked.update(*(columns for columns in by_variable.values() if sample.terms.index(name) in columns))
+        else:
+            raise TwowayError(
+                f"`predetermined` names {name!r}, which is not a regressor of the formula: choose from "
+                f"{listing(by_variable, 12)}.{suggestion(name, by_variable)}"
+            )
+    return replace(sample, predetermined_columns=tuple(sorted(marked - set(sample.dynamic_columns))))
