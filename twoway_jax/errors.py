@@ -19,7 +19,16 @@ _Result = TypeVar("_Result")
 
 
 class TwowayError(ValueError):
-    """Something a user can mend. The message names the column, row or option, and says what to do."""
+    """Something a user can mend. The message names the column, row or option, and says what to do.
+
+    Attributes:
+        cause: what is wrong, without the advice, for a note or another error to quote.
+        advice: what to do. It is empty where the cause says it all.
+    """
+
+    def __init__(self, cause: str = "", advice: str = "") -> None:
+        super().__init__(f"{cause} {advice}" if advice else cause)
+        self.cause, self.advice = str(cause).removesuffix("."), advice
 
 
 class ConvergenceError(TwowayError):

@@ -70,7 +70,7 @@ def test_arrays_and_further_columns_follow_the_rows():
     offset = with_value("age", 3, np.nan).age
     sample = prepare("y ~ x | id + year", PANEL, outcome="binary", offset=offset, weights=weights, columns=["kids"])
     assert sample.missing.to_dict() == {0: "zero weight", 3: "missing offset"}
-    np.testing.assert_array_equal(sample.weights, sample.rows)
+    np.testing.assert_array_equal(sample.weights.values, sample.rows)
     np.testing.assert_array_equal([sample.offset, sample.columns["kids"]], PANEL.loc[sample.rows, ["age", "kids"]].T)
 
 

@@ -8,7 +8,6 @@ from twoway_jax.api.estimates import Estimates
 from twoway_jax.covariances.sandwich import Sandwich
 from twoway_jax.covariances.spelling import parse_vcov
 from twoway_jax.estimators.likelihood.network import NetworkCorrection
-from twoway_jax.preparation.quasi import is_quasi
 from twoway_jax.problem.problem import EMPTY
 from twoway_jax.reporting import references
 from twoway_jax.reporting.description import brief_warnings
@@ -41,7 +40,7 @@ class Describing(Estimates):
             estimator=estimator,
             covariance=references.MULTIWAY if is_multiway else covariance.kind,
             by_auto=self.reason is not None,
-            is_quasi=is_quasi(problem),
+            is_quasi=problem.is_quasi,
             is_balanced=self.nobs == self.n_units * self.n_periods,
             has_slopes=sample.has_slopes,
             changes_nothing=method.corrects and len(moves) > 0 and bool((moves < _NO_CHANGE).all()),
@@ -51,7 +50,7 @@ class Describing(Estimates):
             endogenous=list(instruments.endogenous.values()) if instruments else [],
             instruments=list(instruments.excluded.values()) if instruments else [],
             controls=adoption.controls if adoption else None,
-            is_weighted=sample.weights is not None,
+            is_weighted=sample.weights.are_given,
             weights_type=options.weights_type,
             dropped=dropped[dropped["reason"] != EMPTY],
             warnings=brief_warnings(self.notes),

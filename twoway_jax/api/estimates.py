@@ -83,7 +83,7 @@ class Estimates:
 
     @property
     def n_units(self) -> int:
-        return int(self._result.problem.units_by_length.sum())
+        return self._result.problem.n_units
 
     @property
     def n_periods(self) -> int:

@@ -8,29 +8,24 @@ import pandas as pd
 
 from twoway_jax.averages.question import Question
 from twoway_jax.core.averaging import Request
-from twoway_jax.core.panel import Status
 from twoway_jax.errors import TwowayError, suggestion
 from twoway_jax.problem.problem import Problem
 
 By = str | Iterable[str] | None
 
 
-def _averaged(problem: Problem) -> np.ndarray:
-    return problem.status <= Status.INFINITE_PERIOD
-
-
 def count_rows(problem: Problem, requests: list[Request]) -> list[int]:
     """How many rows each request averages over."""
     counts = {}
     for key, member in {id(request.member): request.member for request in requests}.items():
-        rows = _averaged(problem) & (True if member is None else problem.placement.rows(member))
+        rows = problem.averaged & (True if member is None else problem.placement.rows(member))
         counts[key] = int(problem.devices.total(np.count_nonzero(rows)))
     return [counts[id(request.member)] for request in requests]
 
 
 def _groups_of(problem: Problem, column: Any) -> tuple[np.ndarray, list[Any]]:
     """Each averaged row's position (n,) among a column's sorted values, and those values."""
-    sample, averaged = problem.sample, _averaged(problem)
+    sample, averaged = problem.sample, problem.averaged
     if not isinstance(column, str):
         raise TwowayError(f"`by` must name one column, or be a list of names, not {column!r:.60}.")
     if column not in sample.frame:
@@ -51,7 +46,7 @@ def grouped(problem: Problem, by: By, question: Question) -> Question:
     codes, values = zip(*(_groups_of(problem, column) for column in columns), strict=True)
     if len(set(columns)) < len(columns):
         raise TwowayError(f"`by` names a column twice: {columns!r}.")
-    shape, averaged = [len(one) for one in values], _averaged(problem)
+    shape, averaged = [len(one) for one in values], problem.averaged
     cell = np.where(averaged, np.ravel_multi_index(codes, shape, mode="clip"), -1)
     table = cell[problem.placement.source]
     groups = {

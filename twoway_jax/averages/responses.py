@@ -10,7 +10,6 @@ from jax import Array
 
 from twoway_jax.core.binding import link_of
 from twoway_jax.core.model import Columns, Model
-from twoway_jax.core.panel import Status
 from twoway_jax.core.quantities import FAR, PartialEffect
 from twoway_jax.errors import TwowayError, counted, listing, warn
 from twoway_jax.families.family import OBSERVED
@@ -94,7 +93,7 @@ def unbounded_ends(problem: Problem, response: Response) -> tuple[int, ...]:
 def rows_without_limit(problem: Problem, ends: tuple[int, ...], subject: str) -> np.ndarray:
     """(n,) the rows whose index is infinite at these ends, with a warning that the average leaves them out."""
     sample = problem.sample
-    is_infinite = ~problem.kept & (problem.status <= Status.INFINITE_PERIOD)
+    is_infinite = ~problem.kept & (problem.averaged)
     rows = is_infinite & np.isin(np.where(problem.model.end_of(sample.y, sample.columns) < 0, -1, 1), ends)
     if count := int(problem.devices.total(rows.sum())):
         warn(

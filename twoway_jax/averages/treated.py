@@ -172,9 +172,7 @@ class Treated:
     def on_index(self, groups: Groups) -> dict[tuple[Any, ...], np.ndarray]:
         """A label -> the weights (p,) that turn the coefficients into the mean of τ in its group."""
         problem, model, sample = self.problem, self.problem.model, self.problem.sample
-        sizes = (
-            np.ones(len(sample.y)) * model.trials(sample.columns) * (1 if sample.weights is None else sample.weights)
-        )
+        sizes = sample.weights.values * model.trials(sample.columns)
         # A multinomial has an index for each category but the base.
         indices = self._categories(range(1, model.support)).values() if model.outcome.vector_index else [()]
         weights = {}

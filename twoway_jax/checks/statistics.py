@@ -18,7 +18,6 @@ from twoway_jax.estimators.likelihood.analytical import Analytical
 from twoway_jax.estimators.likelihood.corrections import default_bandwidth
 from twoway_jax.estimators.method import Method, Result, key_from
 from twoway_jax.estimators.moments.differenced.method import Differenced
-from twoway_jax.estimators.moments.orthogonal.scope import n_further_effects
 from twoway_jax.inference.hypotheses import standardiser_of
 from twoway_jax.preparation.first_fit import FirstFit, quiet_mle
 from twoway_jax.preparation.options import Options
@@ -99,7 +98,7 @@ class Tester:
         if isinstance(vcov, str) and problem.model.family.quasi and method not in RULES:
             vcov = "model"  # which is a sandwich, over a network's pairs if it has any
         elif isinstance(vcov, str):
-            is_enough = method in RULES or problem.units_by_length.sum() >= _ENOUGH_UNITS
+            is_enough = method in RULES or problem.n_units >= _ENOUGH_UNITS
             vcov = {"CRV1": problem.sample.unit_name} if is_enough else "hetero"
         return replace(options.for_any_method(), method=method.name, vcov=vcov)
 
@@ -113,8 +112,8 @@ class Tester:
         if method is not Differenced:
             return verdict_on(method, self._options_for(method), wider).is_taken
         # `auto` passes it over for a more precise estimator of a static mean, but a test needs its robustness more.
-        is_thin = wider.n_kept < _ENOUGH_ROWS_FOR_AN_EFFECT * n_further_effects(wider)
-        return not is_thin and wider.units_by_length.sum() >= _ENOUGH_UNITS
+        is_thin = wider.n_kept < _ENOUGH_ROWS_FOR_AN_EFFECT * wider.n_further_effects
+        return not is_thin and wider.n_units >= _ENOUGH_UNITS
 
     def _by_score(self, method: type[Method], wider: Problem) -> _Estimates:
         """One Newton step from the model as it was fitted."""
@@ -128,7 +127,7 @@ class Tester:
         rows = np.array(list(result.score_influence(wider).rows()))
         if not np.isfinite(rows).all():
             raise TwowayError("The added columns have no estimates.")
-        weights = result.problem.kept * (1.0 if problem.sample.weights is None else problem.sample.weights)
+        weights = result.problem.kept_weights
         names = [name for name in wider.names if name not in problem.names]
         basis = f"score tests by the {method.title}, {covariance.label}"
         return _Estimates(names, rows @ weights, covariance(Influence(lambda: rows)), np.zeros(len(rows)), basis)
@@ -150,7 +149,7 @@ class Tester:
             (result.coef - np.asarray(first.mle.params.common))[added] / length,
             f"Wald tests after the analytical correction, {covariance.label}",
             bool(covariance.columns),
-            bool(result.method.bandwidth) * problem.units_by_length.sum() ** 0.5 / max(length - 1, 1),
+            bool(result.method.bandwidth) * problem.n_units**0.5 / max(length - 1, 1),
         )
 
     def _estimates(self, wider: Problem) -> _Estimates:

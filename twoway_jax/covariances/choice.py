@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 from twoway_jax.core.layout import UNIT
-from twoway_jax.core.panel import Status
 from twoway_jax.covariances.conley import Conley, Reach, degrees
 from twoway_jax.covariances.covariance import INVERSE_INFORMATION, Covariance, ModelCovariance, PosteriorCovariance
 from twoway_jax.covariances.dyadic import Dyadic
@@ -51,7 +50,7 @@ def _is_by_pairs(spelled: Spelled, rules: ErrorRules, problem: Problem) -> bool:
 
 
 def _moving_coordinates(reach: Reach, problem: Problem) -> list[str]:
-    used, values = problem.status <= Status.INFINITE_PERIOD, problem.sample.y.copy()
+    used, values = problem.averaged, problem.sample.y.copy()
     for name in (reach.lat, reach.lon):
         values[used] = degrees(problem.sample, name, 360, used)
         if not problem.is_constant_within(UNIT, values, used):

@@ -2,25 +2,20 @@
 
 import numpy as np
 
-from twoway_jax.core.layout import PERIOD, UNIT
-from twoway_jax.core.panel import Status
+from twoway_jax.core.layout import UNIT
 from twoway_jax.covariances.terms import multiway_terms
-from twoway_jax.problem.placement import unit_weights
 from twoway_jax.problem.problem import Problem
 
 
-def is_plain_panel(problem: Problem) -> bool:
-    """Whether no two rows share two groups, because the sets are units and periods with one row in each cell."""
-    return set(problem.sample.sides) <= {UNIT, PERIOD} and not problem.sample.repeats
+def population_covariance(problem: Problem, deviations: np.ndarray, with_units: bool = True) -> np.ndarray:
+    """(q, q): the rows' weighted deviations (q, n) from the averages, clustered by every set of fixed effects.
 
-
-def population_covariance(problem: Problem, deviations: np.ndarray) -> np.ndarray:
-    """(q, q): the rows' weighted deviations (q, n) from the averages, clustered by every set of fixed effects."""
-    sample, total, rows = problem.sample, problem.devices.total, problem.status <= Status.INFINITE_PERIOD
-    if len(sample.sides) > 1 and not is_plain_panel(problem):
+    Without `with_units`, only what the other sets add, for an estimator whose own errors count the sampling of units.
+    """
+    sample, total, rows = problem.sample, problem.devices.total, problem.averaged
+    if len(sample.sides) > 1 and not sample.is_plain_panel:
         problem.devices.one_host_only("`population` with repeated cells or further sets of effects")
-    deviations, copies = deviations[:, rows], unit_weights(sample)
-    copies = np.ones(rows.sum()) if copies is None else copies[sample.unit[rows]]
+    deviations, copies = deviations[:, rows], sample.weights.unit_copies[rows]
     if problem.n_unit_columns > len(sample.unit_labels):  # the table holds each copy, and the rows are the first's
         deviations = deviations * copies
     by_unit, found = [side == UNIT for side in sample.sides], np.zeros((len(deviations), len(deviations)))
@@ -29,6 +24,6 @@ def population_covariance(problem: Problem, deviations: np.ndarray) -> np.ndarra
         if place < len(by_unit) and not by_unit[place]:  # these groups have rows on every host
             sums = total(np.pad(sums, [(0, 0), (0, len(problem.labels(sample.sides[place])) - sums.shape[1])]))
             found += sums @ sums.T
-        else:
+        elif with_units or place >= len(by_unit):
             found += term.sign * total(sums @ sums.T)
     return np.asarray(found * np.outer(positive := np.diagonal(found) > 0, positive))

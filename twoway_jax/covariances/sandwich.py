@@ -14,7 +14,6 @@ from twoway_jax.covariances.influence import Fitted, HiddenSets, Influence
 from twoway_jax.covariances.repair import Repair, semidefinite
 from twoway_jax.covariances.terms import Term, crossed, multiway_terms
 from twoway_jax.errors import Caution, TwowayError, listing, warn
-from twoway_jax.problem.placement import unit_weights
 from twoway_jax.problem.problem import Problem
 from twoway_jax.sample.sample import Sample
 
@@ -59,10 +58,7 @@ class Sandwich(Covariance):
     @cached_property
     def _copies(self) -> np.ndarray:
         """How many rows each kept row stands for."""
-        problem, weights = self.problem, self.problem.sample.weights
-        return (
-            np.ones(problem.kept.sum()) if weights is None or problem.has_fractional_weights else weights[problem.kept]
-        )
+        return np.asarray(self.problem.sample.weights.copies[self.problem.kept])
 
     @property
     def _by_row(self) -> Term:
@@ -81,7 +77,7 @@ class Sandwich(Covariance):
     def _by_copy(self) -> list[bool]:
         """A whole weight counts copies of a unit, and each copy is a cluster of its own."""
         sample = self.problem.sample
-        return [is_unit(sample, name) and unit_weights(sample) is not None for name in self.clusters]
+        return [is_unit(sample, name) and not sample.weights.vary_within_units for name in self.clusters]
 
     @cached_property
     def _terms(self) -> list[Term]:
@@ -111,7 +107,7 @@ class Sandwich(Covariance):
     def weighted(self, values: np.ndarray) -> np.ndarray:
         """The kept rows' weighted values, from the sample's (n,)."""
         weights = self.problem.sample.weights
-        return (values if weights is None else values * weights)[self.problem.kept]
+        return (values * weights.values if weights.are_given else values)[self.problem.kept]
 
     def _sums(self, values: np.ndarray) -> list[np.ndarray]:
         rows = self.weighted(values)
@@ -146,7 +142,7 @@ class Sandwich(Covariance):
                 for side in sides
                 if any(self._cancelling(side, codes) - 1 / count > _HIDDEN_SHARE for codes, count in ways)
             )
-        return HiddenSets(problem.model, sides, not problem.has_fractional_weights) if sides else None
+        return HiddenSets(problem.model, sides, problem.sample.weights.count_copies) if sides else None
 
     @cached_property
     def _cells(self) -> tuple[Term, float]:

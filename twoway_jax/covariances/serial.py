@@ -83,7 +83,7 @@ class NeweyWest(_OverTime):
     def _hidden(self) -> HiddenSets | None:
         """A window cancels part of every set's noise."""
         problem = self.problem
-        return HiddenSets(problem.model, problem.panel.layout.sides, not problem.has_fractional_weights)
+        return HiddenSets(problem.model, problem.panel.layout.sides, problem.sample.weights.count_copies)
 
     def notes(self, shares: Iterable[tuple[str, np.ndarray]]) -> list[str]:
         advice = f'With many units, cluster by them: vcov={{"CRV1": "{self.clusters[0]}"}}.'

@@ -17,7 +17,6 @@ from twoway_jax.errors import TwowayError
 from twoway_jax.preparation.first_fit import FirstFit
 from twoway_jax.preparation.options import Options
 from twoway_jax.preparation.quasi import row_weights_error
-from twoway_jax.problem.placement import unit_weights
 from twoway_jax.problem.problem import Problem
 from twoway_jax.runtime.devices import Devices
 from twoway_jax.sample.sample import Sample
@@ -155,12 +154,12 @@ class Method(ABC):
     @classmethod
     def check_sample(cls, options: Options, sample: Sample, devices: Devices) -> None:
         """Refuse what can be seen not to suit before the rows are laid out."""
-        if sample.weights is None or not cls.corrects:
+        if not sample.weights.are_given or not cls.corrects:
             return
-        if (weights := unit_weights(sample)) is None:
+        if sample.weights.vary_within_units:
             if not cls.takes_row_weights:
                 raise row_weights_error(sample.unit_name, f"method={cls.name!r}", "Use method='analytical'")
-        elif (total := devices.total(weights.sum())) < 2:
+        elif (total := devices.total(sample.weights.by_unit(sample.unit).sum())) < 2:
             raise TwowayError(
                 f"The units' weights sum to {total:.3g}, which a bias correction takes for their number: "
                 "scale them to a mean of one."

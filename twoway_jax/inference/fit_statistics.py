@@ -17,16 +17,11 @@ from twoway_jax.runtime.compiled import compiled, in_float64
 _FEWEST_ROWS = 1_024  # the rows are padded to a power of two, so that fits share one program
 
 
-def _weights(problem: Problem) -> np.ndarray:
-    """(n,) zero for the rows that the fit does not use."""
-    return problem.kept * (1.0 if problem.sample.weights is None else problem.sample.weights)
-
-
 def _mean(result: Result) -> float | None:
     problem = result.problem
     if problem.model.outcome.labelled:
         return None
-    weights = _weights(problem) * problem.model.trials(problem.sample.columns)
+    weights = problem.kept_weights * problem.model.trials(problem.sample.columns)
     return float(problem.devices.total(weights @ problem.sample.y) / problem.devices.total(weights.sum()))
 
 
@@ -52,7 +47,7 @@ def _mean_loss(
 def _null_loglik(problem: Problem) -> float | None:
     """The maximum with only a constant and any offset. None if it cannot be found."""
     sample, model, kept = problem.sample, problem.model, problem.kept
-    weights = _weights(problem)[kept]
+    weights = problem.kept_weights[kept]
     if sample.categories is not None and sample.offset is None and not sample.columns:
         counts = problem.devices.total(np.bincount(sample.y[kept].astype(int), weights, model.support))
         return float(scipy.special.xlogy(counts, counts / counts.sum()).sum())

@@ -50,7 +50,7 @@ class Null(NamedTuple):
 def _with_prior(result: LikelihoodResult, options: Options) -> tuple[Penalty, FirstFit]:
     """The same model with a prior: that of the fit's correction, or else the one that `auto` chooses."""
     options, first = replace(options, method=Posterior.name, splits=None), FirstFit(result.problem, result.mle)
-    if first.problem.sample.weights is not None and not result.method.samples:
+    if first.problem.sample.weights.are_given and not result.method.samples:
         try:
             problem = problem_for(options, first.problem.sample, first.problem.dropped_terms)
         except TwowayError as error:

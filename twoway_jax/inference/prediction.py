@@ -108,7 +108,7 @@ def _choice_sets(problem: Problem, rows: Rows) -> tuple[np.ndarray, dict[str, np
 
     # Where two infinite effects conflict in a fitted row, its outcome shows which prevails.
     source = _sample_rows(sample, rows)
-    infinite = (problem.status > Status.SEPARATED) & (problem.status <= Status.INFINITE_PERIOD)
+    infinite = (problem.status > Status.SEPARATED) & problem.averaged
     at_limit = (source >= 0) & (infinite | perfectly_predicted(problem))[source]
     certain = np.arange(len(is_open))[:, None] == outcome_ends(problem)[source]
     return np.where(at_limit, certain, is_open), unknown

@@ -78,7 +78,9 @@ def _given_coefficients(effects: EstimatedEffects, matrix: sparse.csr_array, is_
     if not is_robust:
         return model_variances(problem, arrow._replace(common_root=np.zeros_like(arrow.common_root)), matrix)  # type: ignore[arg-type]
     # With M the sum of squared scores, the sandwich J⁻¹ M J⁻¹ is the rate at which (J + t M)⁻¹ falls in t.
-    scores = _squared_scores(problem.model, problem.panel, effects.params, np.bool_(not problem.has_fractional_weights))
+    scores = _squared_scores(
+        problem.model, problem.panel, effects.params, np.bool_(problem.sample.weights.count_copies)
+    )
     curvature, squares = np.asarray(arrow.curvature), np.asarray(scores)
     step = _STEP * np.trace(curvature).sum() / np.trace(squares).sum()
 

@@ -30,11 +30,6 @@ def row_weights_error(unit: str, what: str, advice: str) -> TwowayError:
     )
 
 
-def is_quasi(problem: Problem) -> bool:
-    """Whether what is maximised is a quasi-likelihood, by its family or by its weights."""
-    return problem.model.family.quasi or problem.panel.row_weight is not None
-
-
 def check_correction(options: Options, problem: Problem, correction: str) -> None:
     """Refuse a penalty that does not remove a quasi-likelihood's bias."""
     what = f"correction={options.correction!r}"
@@ -51,7 +46,7 @@ def check_correction(options: Options, problem: Problem, correction: str) -> Non
 
 def takes_one_step(options: Options, problem: Problem) -> bool:
     """Whether the default penalty gives way to the analytical step. GE-1 would move an estimate that has no bias."""
-    return is_quasi(problem) and options.correction == "auto"
+    return problem.is_quasi and options.correction == "auto"
 
 
 def sandwich_for(vcov: Vcov, options: Options, problem: Problem, corrected: bool) -> Vcov:
@@ -59,7 +54,7 @@ def sandwich_for(vcov: Vcov, options: Options, problem: Problem, corrected: bool
 
     An uncorrected likelihood keeps the model's errors under any weights, since these may count copies of rows.
     """
-    if vcov not in ("model", "iid") or not (is_quasi(problem) if corrected else options.family.quasi):
+    if vcov not in ("model", "iid") or not (problem.is_quasi if corrected else options.family.quasi):
         return vcov
     if vcov == "iid":
         advice = "Leave `vcov` out for a sandwich"
@@ -67,6 +62,8 @@ def sandwich_for(vcov: Vcov, options: Options, problem: Problem, corrected: bool
         raise row_weights_error(problem.sample.unit_name, "vcov='iid' under a correction", advice)
     pairs = find_pairs(problem, options.unit is not None) or Pairs(problem.sample.unit_name, UNIT)
     # Taken row by row, whole weights would count copies, which the correction does not take them for.
-    rows_would_be_copied = corrected and problem.panel.row_weight is not None and not problem.has_fractional_weights
+    rows_would_be_copied = (
+        corrected and problem.sample.weights.vary_within_units and problem.sample.weights.count_copies
+    )
     is_enough = problem.devices.total(pairs.codes(problem).max() + 1) >= _ENOUGH_CLUSTERS
     return {"CRV1": pairs.name} if is_enough or rows_would_be_copied else "hetero"

@@ -6,7 +6,6 @@ import numpy as np
 
 from twoway_jax.errors import Caution, TwowayError, warn
 from twoway_jax.preparation.options import Options
-from twoway_jax.problem.placement import unit_weights
 from twoway_jax.problem.problem import Problem
 from twoway_jax.runtime.devices import Devices
 from twoway_jax.sample.sample import Sample
@@ -14,40 +13,36 @@ from twoway_jax.sample.sample import Sample
 
 def with_weights_type(options: Options, sample: Sample, corrects: bool, devices: Devices) -> Sample:
     """The sample with relative sizes scaled to a mean of one, or with copies seen to be whole numbers."""
-    if (weights := sample.weights) is None or options.weights_type is None:
-        return sample
-    if options.weights_type == "aweights":
-        if not devices.total(np.any(weights != devices.from_each_host(weights[0])[0])):
-            return replace(sample, weights=np.ones(len(weights)))  # which rounding might miss
-        return replace(sample, weights=weights * (devices.total(len(weights)) / devices.total(weights.sum())))
-    if (is_part := weights % 1 > 0).any():
+    weights = sample.weights.declared(options.weights_type == "aweights", devices)
+    if options.weights_type == "fweights" and (is_part := weights.values % 1 > 0).any():
         raise TwowayError(
             f'weights_type="fweights" counts copies, but the weight in row {sample.rows[is_part.argmax()] + 1} is '
-            f'{float(weights[is_part.argmax()])!r}. For populations or survey weights, pass weights_type="aweights".'
+            f"{float(weights.values[is_part.argmax()])!r}. For populations or survey weights, pass "
+            'weights_type="aweights".'
         )
-    if corrects and unit_weights(sample) is None:
+    if options.weights_type == "fweights" and corrects and weights.vary_within_units:
         raise TwowayError(
             f'Under a bias correction, weights_type="fweights" counts copies of a whole {sample.unit_name}, and these '
             'weights vary within one. Repeat the rows in the data and pass repeats=True, or use method="mle".'
         )
-    return sample
+    return replace(sample, weights=weights)
 
 
 def weights_note(options: Options, problem: Problem, corrects: bool, is_robust: bool) -> str | None:
     """How the weights were taken. It warns where they count copies and the user has not said that they do."""
     weights, unit = problem.sample.weights, problem.sample.unit_name
-    if weights is None or not problem.devices.total(np.any(weights != 1)):
+    if not weights.are_given or not problem.devices.total(np.any(weights.values != 1)):
         return None
     if options.weights_type == "fweights":
-        copied = "row" if problem.panel.row_weight is not None else unit
+        copied = "row" if weights.vary_within_units else unit
         return f"Each weight counts independent copies of its {copied}."
     advice = 'For populations or survey weights, pass weights_type="aweights"'
-    if corrects and problem.panel.row_weight is not None:
+    if corrects and weights.vary_within_units:
         text = (
             f"The weights vary within {unit}, so the correction takes them as sampling or precision weights, whose "
             "scale does not matter, and the standard errors are a sandwich."
         )
-        if options.weights_type is not None or problem.has_fractional_weights:
+        if options.weights_type is not None or not weights.count_copies:
             return text
         return Caution(
             f"{text} But as whole numbers they count copies of rows in the standard errors of levels, and wherever "
@@ -57,9 +52,9 @@ def weights_note(options: Options, problem: Problem, corrects: bool, is_robust: 
     if options.weights_type == "aweights":
         trust = f' These standard errors take them as precisions; for survey weights, write vcov={{"CRV1": "{unit}"}}.'
         return "The weights are scaled to a mean of one." + trust * (not is_robust)
-    if problem.has_fractional_weights:
+    if not weights.count_copies:
         text = "The correction and the model's standard errors depend on the weights' scale; robust ones do not."
-        mean = problem.devices.total(weights.sum()) / problem.devices.total(len(weights))
+        mean = problem.devices.total(weights.values.sum()) / problem.devices.total(len(weights.values))
         matters = (corrects or not is_robust) and not 0.9 < mean < 1.1
         return (Caution if matters else str)(f"{text} {advice}, which scales them to a mean of one.")
     text = (

@@ -90,11 +90,11 @@ def _is_plainly_directed(one: _Ends, other: _Ends) -> bool:
 def _copies(problem: Problem, pair: np.ndarray) -> np.ndarray | None:
     """The kept rows' weights, if they count copies of whole pairs."""
     weights = problem.sample.weights
-    if weights is None or problem.has_fractional_weights:
+    if not (weights.are_given and weights.count_copies):
         return None
     by_pair = np.zeros(pair.max() + 1)
-    by_pair[pair] = weights = weights[problem.kept]
-    return weights if np.array_equal(by_pair[pair], weights) else None
+    by_pair[pair] = copies = weights.copies[problem.kept]
+    return copies if np.array_equal(by_pair[pair], copies) else None
 
 
 def _loadings(problem: Problem, pairs: Pairs, entry: np.ndarray, shape: tuple[int, ...]) -> tuple[Any, ...]:

@@ -153,15 +153,6 @@ def check_shares(sample: Sample, devices: Devices) -> None:
         raise TwowayError(f"A value of {sample.unit_name!r} occurs on several hosts: give each only its own units.")
 
 
-def unit_weights(sample: Sample) -> np.ndarray | None:
-    """Each unit's weight, or None where a unit's rows differ."""
-    by_unit = np.ones(len(sample.unit_labels))
-    if sample.weights is None:
-        return by_unit
-    by_unit[sample.unit] = sample.weights
-    return by_unit if np.array_equal(by_unit[sample.unit], sample.weights) else None
-
-
 def _arrange_copies(
     sample: Sample, copies: np.ndarray, dim: int, devices: Devices
 ) -> tuple[Placement, Layout, np.ndarray]:
@@ -195,9 +186,9 @@ def lay_out(
     With `as_copies`, whole-number weights become that many units. A posterior needs this: each copy's effect is
     integrated out by itself, which no power of the likelihood imitates.
     """
-    n_units, by_unit = len(sample.unit_labels), unit_weights(sample)
-    by_unit = None if devices.total(by_unit is None) else by_unit
-    if as_copies and by_unit is not None and sample.weights is not None:
+    n_units, weights = len(sample.unit_labels), sample.weights
+    by_unit = weights.by_unit(sample.unit)
+    if as_copies and weights.are_given and not weights.vary_within_units:
         placement, layout, filled = _arrange_copies(sample, by_unit.astype(np.intp), dim, devices)
         by_unit = np.ones(n_units)
     else:
@@ -209,9 +200,8 @@ def lay_out(
     status = np.full(placement.source.shape, Status.EMPTY, np.int8)
     status.ravel()[filled] = Status.KEPT
     unit_weight = np.ones(layout.n_units // devices.n_hosts)
-    if by_unit is not None:
-        unit_weight[:n_units] = by_unit
-    row_weight = placement.table(sample.weights) if by_unit is None and sample.weights is not None else None
+    unit_weight[:n_units] = by_unit
+    row_weight = placement.table(weights.values) if weights.vary_within_units else None
     offset = None if sample.offset is None else placement.table(sample.offset)
     columns = {name: placement.table(values) for name, values in sample.columns.items()}
     # Nearly every kernel reads y, so where it is a small code it is stored as one.

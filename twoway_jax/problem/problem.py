@@ -12,7 +12,7 @@ from twoway_jax.core.model import Model
 from twoway_jax.core.panel import Panel, Params, Status, alone_in, infinite_in
 from twoway_jax.core.pruning import prune
 from twoway_jax.problem.crossings import with_crossings
-from twoway_jax.problem.placement import Placement, lay_out, unit_weights
+from twoway_jax.problem.placement import Placement, lay_out
 from twoway_jax.problem.slope_bases import SlopeBasis, slope_bases
 from twoway_jax.runtime.devices import Devices
 from twoway_jax.sample.sample import Sample
@@ -46,16 +46,17 @@ class Problem:
         empty = np.flatnonzero(devices.total(~sample.design.empty_cells(sample.x)) == 0)
         dropped_terms = {**{sample.terms[column]: EMPTY for column in empty}, **dropped_terms}
         terms = np.array([column for column, name in enumerate(sample.terms) if name not in dropped_terms], int)
-        weights = sample.weights
-        sums, count = (sample.x.sum(1), len(sample.y)) if weights is None else (sample.x @ weights, weights.sum())
+        weights = sample.weights.values
+        sums, count = (
+            (sample.x @ weights, weights.sum()) if sample.weights.are_given else (sample.x.sum(1), len(weights))
+        )
         centre = devices.total(sums)[terms] / devices.total(count)
         centre *= bool(sample.intercept_sides)  # slopes alone would not absorb it
         bases = slope_bases(sample, model.index_dim, devices)
         placement, panel = lay_out(sample, terms, centre, bases, model.index_dim, as_copies, devices)
         panel = with_crossings(sample, placement, panel)
         panel, start = prune(model, panel, devices.from_each_host(model.start(sample.y, len(terms)))[0])
-        copies = unit_weights(sample) if as_copies else None
-        n_unit_columns = len(sample.unit_labels) if copies is None else int(copies.sum())
+        n_unit_columns = int(sample.weights.by_unit(sample.unit).sum()) if as_copies else len(sample.unit_labels)
         return cls(sample, model, placement, panel, start, terms, centre, dropped_terms, n_unit_columns, bases)
 
     def without(self, separated: np.ndarray) -> "Problem":
@@ -110,10 +111,35 @@ class Problem:
         """(n,) the rows that are in the fit."""
         return self.status == Status.KEPT
 
-    @cached_property
-    def has_fractional_weights(self) -> bool:
-        """Such weights count no copies, so a sandwich takes them as sampling weights."""
-        return self.sample.weights is not None and bool(self.devices.total(np.any(self.sample.weights % 1)))
+    @property
+    def averaged(self) -> np.ndarray:
+        """(n,) the rows that averages run over: all but those that are alone in a group."""
+        return self.status <= Status.INFINITE_PERIOD
+
+    @property
+    def kept_weights(self) -> np.ndarray:
+        """(n,) each row's weight in the fit, which is zero if it is not kept."""
+        return np.asarray(self.kept * self.sample.weights.values)
+
+    @property
+    def is_quasi(self) -> bool:
+        """Whether what is maximised is a quasi-likelihood, by its family or by weights that vary within a unit."""
+        return self.model.family.quasi or self.sample.weights.vary_within_units
+
+    @property
+    def n_units(self) -> int:
+        """The number of units that have a kept row, over all hosts."""
+        return int(self.units_by_length.sum())
+
+    @property
+    def further_sides(self) -> list[str]:
+        """The sets of effects beside the units'."""
+        return [side for side in self.sample.sides if side != UNIT]
+
+    @property
+    def n_further_effects(self) -> int:
+        """How many effects there are beside the units'."""
+        return self.model.index_dim * sum(len(self.labels(side)) for side in self.further_sides)
 
     def codes(self, side: str) -> np.ndarray:
         """(n,) each row's group. The units and the periods have theirs even without effects."""
@@ -144,7 +170,7 @@ class Problem:
         """Whether a column or a combination varies within a unit, over the rows that are not alone in a group."""
         if set(self.sample.columns_of(name)) <= set(self.sample.columns_of(self.sample.unit_name)):
             return False
-        return not self.is_constant_within(UNIT, self.sample.codes_of(name), self.status <= Status.INFINITE_PERIOD)
+        return not self.is_constant_within(UNIT, self.sample.codes_of(name), self.averaged)
 
     def group_sizes(self, side: str) -> np.ndarray:
         """Each group's number of kept rows."""

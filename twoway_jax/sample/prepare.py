@@ -34,6 +34,7 @@ from twoway_jax.sample.roles import PERIOD, UNIT, Roles, absorbs, assign_roles, 
 from twoway_jax.sample.row_options import expressions_among, option_values, read_row_option
 from twoway_jax.sample.sample import Sample
 from twoway_jax.sample.search import with_lag_columns
+from twoway_jax.sample.weights import Weights
 
 _LOG_MEANS = ("count", "nonnegative", "positive count", "positive")  # the outcomes whose offset is a log exposure
 
@@ -185,7 +186,7 @@ def _sample(
         calendar=calendar,
         calendar_problem=panel.problem,
         offset=offset,
-        weights=option_values(blueprint.weights, evaluator),
+        weights=Weights.of(option_values(blueprint.weights, evaluator), units.codes),
         columns={name: evaluator.numbers(node) for name, node in blueprint.columns.items()},
         notes=(*notes, *slope_notes(effects)),
         design=Design(blueprint, {side: found.labels for side, found in groups.items()}),

@@ -10,7 +10,8 @@ from twoway_jax.errors import TwowayError, counted, listing
 from twoway_jax.formula.keys import Key, parse_key
 from twoway_jax.sample.design import Design
 from twoway_jax.sample.ids import Groups
-from twoway_jax.sample.roles import UNIT
+from twoway_jax.sample.roles import PERIOD, UNIT
+from twoway_jax.sample.weights import Weights
 
 _TRIAL_ROWS = 1_000
 
@@ -72,7 +73,7 @@ class Sample:
     calendar_problem: str | None  # why it is unknown and what to do, for whoever needs the order to raise
 
     offset: np.ndarray | None  # (n,)
-    weights: np.ndarray | None  # (n,) positive; rows of weight zero are among the `missing`
+    weights: Weights  # rows of weight zero are among the `missing`
     columns: dict[str, np.ndarray]  # (n,) each: the further data that the family asks for
     notes: tuple[str, ...]  # sentences for the summary
     design: Design  # changes(), rows_of(new_data) and feedback()
@@ -92,6 +93,11 @@ class Sample:
     def has_slopes(self) -> bool:
         """Whether some set's groups have slopes, as in id[year]."""
         return any(effects.slopes for effects in self.effects.values())
+
+    @property
+    def is_plain_panel(self) -> bool:
+        """Whether no two rows share two groups, because the sets are units and periods with one row in each cell."""
+        return set(self.sides) <= {UNIT, PERIOD} and not self.repeats
 
     @property
     def effects_per_unit(self) -> int:

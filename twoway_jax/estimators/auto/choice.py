@@ -23,7 +23,7 @@ class Candidate(NamedTuple):
 def _first_order(options: Options, problem: Problem) -> list[Candidate]:
     model, has_feedback = problem.model, bool(options.bandwidth or options.predetermined)
     is_static = not problem.dynamic_columns and not has_feedback
-    if model.family.quasi or problem.panel.row_weight is not None:
+    if problem.is_quasi:
         return [Candidate(Analytical, "it does not need the outcome's distribution")]
     if model.family.error_scale is not None and not has_feedback:
         reason = "a penalty removes a linear model's bias"

@@ -34,7 +34,7 @@ def _refined(result: Result, options: Options, progress: bool) -> tuple[Result, 
 def _why_cluster(result: Result, options: Options, first: FirstFit) -> str:
     """Why the model's own standard errors give way to ones clustered by unit; empty if they do not."""
     problem, trusts_model = result.problem, options.vcov == "model" and result.error_rules.model is not None
-    if not trusts_model or problem.units_by_length.sum() < _FEWEST_CLUSTERS or not (ratio := wrong_dispersion(first)):
+    if not trusts_model or problem.n_units < _FEWEST_CLUSTERS or not (ratio := wrong_dispersion(first)):
         return ""
     return (
         f"the counts' variance is {ratio:,.2f} times what the family assumes, so the standard errors are clustered by "

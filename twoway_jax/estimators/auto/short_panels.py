@@ -31,7 +31,7 @@ class Verdict(NamedTuple):
 
 def _by_size(name: str, problem: Problem, fewest_units: float) -> Verdict:
     """With fewer units, the estimator's noise costs more than the bias that a first-order correction leaves."""
-    n_units = int(problem.units_by_length.sum())
+    n_units = problem.n_units
     size = f"with {n_units:,} informative units over about {problem.median_length:g} periods"
     if n_units < fewest_units:
         return Verdict(False, f"{size} the {name} estimator gains nothing: it needs {fewest_units:,.0f}")
@@ -40,7 +40,7 @@ def _by_size(name: str, problem: Problem, fewest_units: float) -> Verdict:
 
 def _thin_effects(name: str, problem: Problem, fewest_rows: float) -> Verdict | None:
     """These estimators do not correct for the fixed effects beside the units', so each must rest on many rows."""
-    count = orthogonal.n_further_effects(problem) // problem.model.index_dim
+    count = problem.n_further_effects // problem.model.index_dim
     if not count or (rows := problem.n_kept / count) >= fewest_rows:
         return None
     return Verdict(False, f"the other fixed effects rest on {rows:.0f} rows each, too few for the {name} estimator")

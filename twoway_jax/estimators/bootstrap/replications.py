@@ -65,7 +65,7 @@ def obstacle(problem: Problem, method: Method) -> str | None:
             f"the family {model.family.name!r} cannot be simulated. Add its `sample`, or for a discrete outcome make "
             "exp(loglik) sum to one"
         )
-    if sample.weights is not None:
+    if sample.weights.are_given:
         return "a weight counts copies of a row, and each copy needs its own draw. Repeat the units in the data"
     try:
         rebuilt = sample.design.feedback().columns

@@ -123,7 +123,7 @@ class FirstStage:
 
         def model() -> np.ndarray:
             residuals = np.array([one.residuals for one in self.regressions.values()])
-            weights = problem.kept * (1.0 if problem.sample.weights is None else problem.sample.weights)
+            weights = problem.kept_weights
             n_fitted = len(problem.terms) + sum(int(np.sum(np.asarray(free))) for free in problem.panel.free.values())
             spread = residuals * weights @ residuals.T / weights.sum() / (1 - n_fitted / (problem.n_kept + 1))
             return np.asarray(np.einsum("jl,jqk,lrk->qr", spread, gradients @ self._unscaled, gradients))

@@ -51,7 +51,7 @@ def _automatic(problem: Problem, bandwidth: int) -> str:
 
 def _check_correction(options: Options, problem: Problem, correction: str) -> None:
     name = options.family.name
-    if quasi.is_quasi(problem):
+    if problem.is_quasi:
         quasi.check_correction(options, problem, correction)
     if correction in ("SE", "PE") and not problem.model.canonical:
         raise TwowayError(

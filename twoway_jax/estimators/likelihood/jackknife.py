@@ -152,7 +152,7 @@ def _errors(result: LikelihoodResult) -> np.ndarray:
     if not result.problem.model.family.quasi:
         return np.asarray(np.linalg.norm(np.asarray(result.mle.arrow.common_root), axis=1))
     sample = result.problem.sample
-    weights = 1.0 if sample.weights is None else sample.weights
+    weights = sample.weights.values
     return np.array([np.linalg.norm(np.bincount(sample.unit, weights * rows)) for rows in result.influence().rows()])
 
 

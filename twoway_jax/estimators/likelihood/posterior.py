@@ -153,7 +153,9 @@ class Posterior(Penalty):
     @classmethod
     def check_sample(cls, options: Options, sample: Sample, devices: Devices) -> None:
         super().check_sample(options, sample, devices)
-        if sample.weights is not None and (np.any(sample.weights % 1) or sample.weights.sum() > _MOST_COPIED_ROWS):
+        if sample.weights.are_given and (
+            not sample.weights.count_copies or sample.weights.values.sum() > _MOST_COPIED_ROWS
+        ):
             raise TwowayError(
                 "A posterior repeats each unit as often as its weight says, so the weights must be whole numbers that "
                 f"sum to at most {_MOST_COPIED_ROWS:,} over the rows. Use method='penalty', which takes any."

@@ -6,7 +6,6 @@ import numpy as np
 
 from twoway_jax.core.layout import UNIT
 from twoway_jax.covariances.covariance import Covariance
-from twoway_jax.covariances.population import is_plain_panel
 from twoway_jax.errors import Caution, listing
 from twoway_jax.estimators.likelihood.mle import LikelihoodResult
 from twoway_jax.problem.problem import Problem
@@ -39,7 +38,8 @@ def _smallest_side(problem: Problem) -> tuple[float, str]:
 def _correction_and_errors(result: LikelihoodResult) -> tuple[np.ndarray, np.ndarray]:
     correction = result.coef - np.asarray(result.mle.params.common)
     errors, problem = np.linalg.norm(np.asarray(result.information.arrow.common_root), axis=1), result.problem
-    if problem.panel.row_weight is not None and (weights := problem.sample.weights) is not None:
+    if problem.sample.weights.vary_within_units:
+        weights = problem.sample.weights.values
         errors *= np.sqrt(problem.devices.total(weights @ weights) / problem.devices.total(weights.sum()))
     return correction, errors
 
@@ -92,7 +92,7 @@ def group_notes(result: LikelihoodResult) -> list[str]:
             f"The groups of {effects[side].name} are too small for the correction to remove all of the bias: the "
             f"median one has {size:g} rows{' for each of its effects' * (effects[side].width > 1)}."
         )
-    for side in [] if is_plain_panel(problem) else others:
+    for side in [] if problem.sample.is_plain_panel else others:
         if (share := _linked_share(problem, side, long_side)) < _LEAST_LINKED_SHARE:
             name, long_name = effects[side].name, effects[long_side].name
             notes.append(

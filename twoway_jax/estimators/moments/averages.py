@@ -10,9 +10,7 @@ from jax import Array
 
 from twoway_jax.core.averaging import Averaging, limit_values, row_shares
 from twoway_jax.core.panel import Panel, Params
-from twoway_jax.covariances.population import population_covariance
 from twoway_jax.covariances.sandwich import Term
-from twoway_jax.problem.placement import unit_weights
 from twoway_jax.problem.problem import Problem
 
 
@@ -63,15 +61,8 @@ def on_kept_rows(problem: Problem, parts: np.ndarray) -> np.ndarray:
     return moved
 
 
-def unit_covariance(problem: Problem, deviations: np.ndarray, counts_copies: bool) -> np.ndarray:
+def unit_covariance(problem: Problem, deviations: np.ndarray) -> np.ndarray:
     """(q, q) the sum of squares over units of the rows' weighted deviations (q, rows)."""
-    unit, copies = problem.sample.unit, unit_weights(problem.sample) if counts_copies else None
-    term = Term.of(unit, 1.0 if copies is None else copies[unit])
+    term = Term.of(problem.sample.unit, problem.sample.weights.unit_copies)
     sums = np.array([term.sums(one) for one in deviations])
     return np.asarray(sums @ sums.T)
-
-
-def period_covariance(problem: Problem, deviations: np.ndarray) -> np.ndarray:
-    """What sampling the periods and the further sets adds to the sampling of units, which is always counted."""
-    added = population_covariance(problem, deviations) - unit_covariance(problem, deviations, counts_copies=True)
-    return np.asarray(added * np.outer(positive := np.diagonal(added) > 0, positive))

@@ -14,7 +14,6 @@ import scipy
 from twoway_jax.core.layout import PERIOD, UNIT
 from twoway_jax.core.panel import Params
 from twoway_jax.estimators.moments.batches import Batch, batches_of
-from twoway_jax.estimators.moments.orthogonal.scope import further_sides
 from twoway_jax.problem.problem import Problem
 from twoway_jax.runtime.compiled import in_float64
 
@@ -80,7 +79,7 @@ class Design:
     @cached_property
     def spans(self) -> dict[str, slice]:
         """Where each set's effects lie in θ."""
-        sides = further_sides(self.problem)
+        sides = self.problem.further_sides
         ends = np.cumsum([self.n_slopes, *(len(self.problem.labels(side)) for side in sides)]).tolist()
         return {side: slice(start, end) for side, start, end in zip(sides, ends, ends[1:], strict=False)}
 
@@ -92,8 +91,7 @@ class Design:
     @cached_property
     def weights(self) -> np.ndarray:
         """(rows,) each sample row's weight."""
-        sample = self.problem.sample
-        return np.ones(len(sample.y)) if sample.weights is None else sample.weights
+        return np.ascontiguousarray(self.problem.sample.weights.values)
 
     @cached_property
     def rows(self) -> np.ndarray:

@@ -11,6 +11,7 @@ import numpy as np
 from twoway_jax.averages.settings import AverageSettings
 from twoway_jax.core.averaging import Request
 from twoway_jax.covariances.influence import Influence
+from twoway_jax.covariances.population import population_covariance
 from twoway_jax.errors import Caution
 from twoway_jax.estimators.method import Averages, Record, Result
 from twoway_jax.estimators.moments import averages
@@ -64,7 +65,9 @@ class WithinResult(Result):
             found = self.inverse.times(gradients) @ gradients.T + noise
             return np.asarray(found + found.T) / 2
 
-        population = None if deviations is None else lambda: averages.period_covariance(problem, deviations)
+        population = (
+            None if deviations is None else lambda: population_covariance(problem, deviations, with_units=False)
+        )
         return Influence(rows, model if self.is_likelihood else None, population=population)
 
     def influence(self) -> Influence:
@@ -87,7 +90,7 @@ class WithinResult(Result):
     def average(self, requests: list[Request], settings: AverageSettings) -> Averages:
         values, deviations, gradients, noise = self.means(requests)
         if settings.population and self.is_likelihood:
-            noise = averages.unit_covariance(self.problem, deviations, not self.problem.has_fractional_weights)
+            noise = averages.unit_covariance(self.problem, deviations)
         return Averages(values, self._influence(gradients, deviations, noise))
 
     def record(self) -> Record:

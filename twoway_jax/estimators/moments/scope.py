@@ -1,7 +1,6 @@
 """What any estimator needs that removes the units' effects, and about what it costs."""
 
 from twoway_jax.core.layout import UNIT
-from twoway_jax.estimators.moments.orthogonal.scope import n_further_effects
 from twoway_jax.problem.problem import Problem
 
 MOST_FURTHER_EFFECTS = 3_000  # their equations make a dense square
@@ -15,11 +14,11 @@ def obstacle(problem: Problem) -> str | None:
         return "it takes no fixed effects with slopes"
     if problem.devices.n_hosts > 1:
         return "it needs all the units in one process"
-    if (count := n_further_effects(problem)) > MOST_FURTHER_EFFECTS:
+    if (count := problem.n_further_effects) > MOST_FURTHER_EFFECTS:
         return f"it takes up to {MOST_FURTHER_EFFECTS:,} fixed effects beside the units', and the model has {count:,}"
     return None
 
 
 def columns_per_row(problem: Problem) -> float:
     """How many of the Jacobian's columns a row adds to, which the cost of a pass grows with."""
-    return len(problem.terms) + min(problem.median_length, n_further_effects(problem))
+    return len(problem.terms) + min(problem.median_length, problem.n_further_effects)

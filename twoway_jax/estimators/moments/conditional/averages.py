@@ -122,7 +122,7 @@ class Averager:
         """
         weights, problem = np.asarray(self._nodes.weights), self.problem
         spread = by_node - (weights * by_node).sum(1, keepdims=True)
-        if not problem.has_fractional_weights:  # a whole weight counts independent copies
+        if problem.sample.weights.count_copies:
             copies = np.ones(weights.shape[1])
             copies[problem.sample.unit] = self.design.weights
             weights = weights / copies

@@ -65,7 +65,7 @@ class ConditionalResult(WithinResult):
         return MatchedEffects(params, design, self.theta_influence(), variance, variance)
 
     def facts(self) -> dict[str, str]:
-        n_movers, n_units = (int(one.units_by_length.sum()) for one in (self.design.problem, self.problem))
+        n_movers, n_units = (one.n_units for one in (self.design.problem, self.problem))
         others = "; the others enter only the averages" if n_movers < n_units else ""
         return {
             "Conditioning": f"on each unit's total; the outcome varies in {n_movers:,} of {n_units:,} units{others}"

@@ -11,7 +11,6 @@ from twoway_jax.core.model import Model
 from twoway_jax.errors import listing
 from twoway_jax.estimators.moments import scope
 from twoway_jax.families.outcomes import TRIALS
-from twoway_jax.problem.placement import unit_weights
 from twoway_jax.problem.problem import Problem
 from twoway_jax.runtime.compiled import compiled
 
@@ -50,7 +49,7 @@ def obstacle(problem: Problem) -> str | None:
         return f"it needs strictly exogenous regressors, and the outcome's past enters through {listing(dynamic)}"
     if predetermined := [problem.term_names[place] for place in problem.predetermined_columns]:
         return f"it needs strictly exogenous regressors, and {listing(predetermined)} may respond to earlier outcomes"
-    if unit_weights(problem.sample) is None:
+    if problem.sample.weights.vary_within_units:
         return "it takes one weight a unit, and the weights vary within units"
     return scope.obstacle(problem)
 

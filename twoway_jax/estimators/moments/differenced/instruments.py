@@ -83,7 +83,7 @@ def instruments_of(design: Design, responding: list[int], exponential: bool) -> 
     exponential mean, which the weights divide by: large units would otherwise be most of the noise.
     """
     problem, sample, weights = design.problem, design.problem.sample, design.weights
-    copies = np.ones(len(weights)) if problem.has_fractional_weights else weights
+    copies = sample.weights.copies
     x = sample.x[problem.terms] - problem.centre[:, None]
     size = _log_size(sample.y, weights) if exponential else sample.y
     offset = [] if sample.offset is None else [sample.offset]

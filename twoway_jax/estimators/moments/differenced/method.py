@@ -23,7 +23,6 @@ from twoway_jax.estimators.moments.result import WithinResult
 from twoway_jax.estimators.moments.roots import Root
 from twoway_jax.preparation.first_fit import FirstFit
 from twoway_jax.preparation.options import Options
-from twoway_jax.problem.placement import unit_weights
 from twoway_jax.problem.problem import Problem
 from twoway_jax.runtime.compiled import in_float64
 from twoway_jax.runtime.devices import Devices
@@ -118,9 +117,9 @@ class DifferencedResult(WithinResult):
     def strength(self) -> dict[str, float]:
         """For each instrumented term: the robust first-stage F of its instrument, given all the other terms."""
         problem, sample, found = self.design.problem, self.problem.sample, {}
-        copies = None if problem.has_fractional_weights else unit_weights(sample)
+
         used = problem.group_sizes(UNIT) > 0
-        copies = np.ones(used.sum()) if copies is None else copies[used]
+        copies = sample.weights.by_unit(sample.unit)[used] if sample.weights.count_copies else np.ones(used.sum())
         for place in scope.responding_columns(problem):
             pulls = np.bincount(sample.unit, self._moments.pull(self.inverse, place))[used] / copies
             mean = np.average(pulls, weights=copies)

@@ -89,7 +89,7 @@ def _by_moments(moments: Moments) -> Spread | None:
 def _from_mle(problem: Problem, size: int) -> Spread:
     first = FirstFit(problem, maximise(problem.model, problem.panel, problem.start))
     mle, n_slopes = MaximumLikelihood(Target(problem.model)).conclude(first, first.mle.params), len(problem.terms)
-    weights = 1.0 if problem.sample.weights is None else problem.sample.weights
+    weights = problem.sample.weights.values
     parts = np.array(list(mle.influence().rows())[n_slopes:]) * weights
     return Spread(mle.coef[n_slopes:], parts, np.zeros((len(parts), size)), False)
 

@@ -27,9 +27,9 @@ def _period_covariance(problem: Problem, deviations: np.ndarray) -> np.ndarray:
     if PERIOD not in problem.sample.sides:
         return np.zeros((len(deviations), len(deviations)))
     total, n_periods = problem.devices.total, len(problem.labels(PERIOD))
-    weights = 1.0 if problem.sample.weights is None else problem.sample.weights
+    weights = problem.sample.weights.values
     by_period = total([np.bincount(problem.codes(PERIOD), weights * one, n_periods) for one in deviations])
-    within_rows = total((weights**2 if problem.has_fractional_weights else weights) * deviations @ deviations.T)
+    within_rows = total(weights**2 / problem.sample.weights.copies * deviations @ deviations.T)
     found = (by_period @ by_period.T - within_rows) * n_periods / max(n_periods - 1, 1)  # the periods are few
     return np.asarray(found * np.outer(positive := np.diagonal(found) > 0, positive))
 
@@ -77,7 +77,7 @@ def averages(root: Root, params: Callable[[], Params], asked: list[Request], pop
     equations, sampled = root.equations, root.equations.on_subsample
     spells, problem = equations.spells, equations.spells.problem
     requests, total = Requests.of(problem, asked), problem.devices.total
-    weights = np.ones(len(problem.kept)) if problem.sample.weights is None else problem.sample.weights
+    weights = problem.sample.weights.values
     n_rows = total([weights @ member for member in requests.members])
     sizes = np.column_stack(
         [np.bincount(spells.of_row[member & problem.kept], minlength=len(spells.length)) for member in requests.members]

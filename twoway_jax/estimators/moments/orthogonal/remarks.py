@@ -7,7 +7,6 @@ import numpy as np
 from twoway_jax.errors import Caution, listing
 from twoway_jax.estimators.moments.orthogonal.equations import Equations
 from twoway_jax.estimators.moments.orthogonal.lengths import n_drawn
-from twoway_jax.estimators.moments.orthogonal.scope import n_further_effects
 from twoway_jax.estimators.moments.orthogonal.spells import Spells
 
 _FEW_ROWS_FOR_AN_EFFECT = 100
@@ -69,7 +68,7 @@ def notes(equations: Equations, moves: Mapping[str, tuple[str, float]], draws_er
             "Check partial effects with sensitivity(ape=True). With about three consecutive rows a unit or fewer, they "
             "depend in part on the first guess of the unit effects."
         )
-    n_effects = n_further_effects(problem) // problem.model.index_dim
+    n_effects = problem.n_further_effects // problem.model.index_dim
     if problem.n_kept < _FEW_ROWS_FOR_AN_EFFECT * n_effects:
         found.append(
             "Compare with method='analytical', which also corrects for the fixed effects beside the units'. These rest "

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from twoway_jax.core.averaging import Quantity, Request
-from twoway_jax.core.panel import Status
 from twoway_jax.estimators.moments.orthogonal.kernels import Stack
 from twoway_jax.estimators.moments.orthogonal.paths import Chain
 from twoway_jax.problem.problem import Problem
@@ -73,7 +72,7 @@ class Requests:
     @classmethod
     def of(cls, problem: Problem, requests: list[Request]) -> "Requests":
         """Group the requests, and bring their tables to the rows."""
-        averaged, known = problem.status <= Status.INFINITE_PERIOD, dict[int, _Table]()
+        averaged, known = problem.averaged, dict[int, _Table]()
         members = [
             averaged if one.member is None else averaged & np.asarray(one.member).ravel()[problem.placement.cell]
             for one in requests

@@ -13,7 +13,6 @@ import pandas as pd
 
 from twoway_jax.core.layout import UNIT
 from twoway_jax.estimators.moments.orthogonal.lengths import subsample_size
-from twoway_jax.estimators.moments.orthogonal.scope import further_sides
 from twoway_jax.estimators.moments.orthogonal.spells import Spells
 from twoway_jax.estimators.moments.orthogonal.variation import Variation
 
@@ -60,7 +59,11 @@ class Sampling:
         spells, problem, sample = self.spells, self.spells.problem, self.spells.problem.sample
         rows, total = np.flatnonzero(problem.kept), problem.devices.total
         units, sizes = sample.unit[rows], np.maximum(problem.group_sizes(UNIT), 1)
-        further = [values for values in (sample.offset, sample.weights) if values is not None]
+        further = [
+            values
+            for values in (sample.offset, sample.weights.values if sample.weights.are_given else None)
+            if values is not None
+        ]
         changes, levels, squares, by_period = [], [], [], np.cos(1.0 + sample.period[rows])
         for column in (*(sample.x[term] for term in problem.terms), *sample.columns.values(), *further):
             column = column[rows] - total(column[rows].sum()) / problem.n_kept  # noqa: PLW2901
@@ -79,7 +82,7 @@ class Sampling:
             _mixed(changes, within * (within > 1e-9 * whole)),
             _mixed(levels, whole),
             np.bincount(spells.unit, self._histories)[spells.unit],
-            *(problem.codes(side)[spells.first_row] for side in further_sides(problem)),
+            *(problem.codes(side)[spells.first_row] for side in problem.further_sides),
         ]
         return np.array(np.broadcast_arrays(*keys), float)
 

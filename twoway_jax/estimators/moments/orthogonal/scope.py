@@ -18,16 +18,6 @@ _MOST_STATES = 128
 _USUAL_NODES = {1: 20, 2: 80, 3: 200, 4: 250}  # by the effect's dimension
 
 
-def further_sides(problem: Problem) -> list[str]:
-    """The sets of effects that are estimated like common parameters."""
-    return [side for side in problem.sample.sides if side != UNIT]
-
-
-def n_further_effects(problem: Problem) -> int:
-    """How many effects there are beside the units'."""
-    return problem.model.index_dim * sum(len(problem.labels(side)) for side in further_sides(problem))
-
-
 def chain_of(problem: Problem) -> Chain:
     """How the lags link a spell's rows, for spells of any length, which is left at 0."""
     if not problem.dynamic_columns:
@@ -59,13 +49,13 @@ def obstacle(problem: Problem) -> str | None:
         return "the model has no unit effects to integrate out"
     if sample.has_slopes:
         return "it takes fixed effects that shift the index, and the model has some that multiply a variable"
-    if problem.devices.total(sample.weights is not None and not problem.is_constant_within(UNIT, sample.weights)):
+    if sample.weights.vary_within_units:
         return "it weighs a unit's rows together, and the weights vary within a unit"
     if model.index_dim >= MOST_CATEGORIES:
         return f"{model.support} categories need too large a grid of effects, and it takes up to {MOST_CATEGORIES}"
-    if (n_effects := n_further_effects(problem)) > MOST_FURTHER_EFFECTS:
+    if (n_effects := problem.n_further_effects) > MOST_FURTHER_EFFECTS:
         return f"it takes up to {MOST_FURTHER_EFFECTS:,} effects beside the units', and the model has {n_effects:,}"
-    for side in further_sides(problem) if model.outcome.vector_index else ():
+    for side in problem.further_sides if model.outcome.vector_index else ():
         counts = _category_counts(problem, side)
         if (lacking := counts.any(1) & ~counts.all(1)).any():
             level = f"{sample.effects[side].name} {problem.labels(side)[lacking.argmax()]}"
@@ -87,7 +77,7 @@ def relative_cost(problem: Problem) -> float:
     """
     model, total, lengths = problem.model, problem.devices.total, cut(with_stayers(problem))[2]
     dim, chain, n_spells = model.index_dim, chain_of(problem), int(total(len(lengths)))
-    sampled = subsample_size(n_spells, len(problem.names) + n_further_effects(problem)) / max(n_spells, 1)
+    sampled = subsample_size(n_spells, len(problem.names) + problem.n_further_effects) / max(n_spells, 1)
     n_averages = max(len(problem.terms), 1) * (model.support if model.outcome.labelled else 1)
     work = 0.0
     for length, count in zip(*np.unique(padded_lengths(problem, lengths), return_counts=True), strict=True):
@@ -114,7 +104,7 @@ def check_lags(problem: Problem) -> None:
 def with_stayers(pruned: Problem) -> Problem:
     """Keep the units whose outcome never varies too, in the periods and groups whose effects are finite."""
     back = pruned.status == Status.INFINITE_UNIT
-    for side in further_sides(pruned):
+    for side in pruned.further_sides:
         back &= (pruned.devices.total(pruned.group_sizes(side)) > 0)[pruned.codes(side)]
     for name, reason in pruned.dropped_terms.items():
         if reason == SEPARATES:

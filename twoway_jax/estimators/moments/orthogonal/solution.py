@@ -10,7 +10,6 @@ import numpy as np
 from twoway_jax.core.layout import UNIT
 from twoway_jax.core.panel import Params
 from twoway_jax.estimators.moments.orthogonal.prior import Prior, integrate
-from twoway_jax.estimators.moments.orthogonal.scope import further_sides
 from twoway_jax.estimators.moments.orthogonal.spells import Spells
 
 
@@ -54,7 +53,7 @@ class Solution:
         """side -> (..., d, G), from anything (..., P) that is laid out like θ."""
         problem, effects = self.spells.problem, {}
         used = len(problem.names)
-        for side in further_sides(problem):
+        for side in problem.further_sides:
             size = problem.model.index_dim * len(problem.labels(side))
             effects[side] = theta[..., used : used + size].reshape(*theta.shape[:-1], problem.model.index_dim, -1)
             used += size

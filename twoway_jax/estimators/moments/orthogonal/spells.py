@@ -15,7 +15,7 @@ from twoway_jax.estimators.moments.orthogonal.batches import in_threads
 from twoway_jax.estimators.moments.orthogonal.cells import Form, Spell
 from twoway_jax.estimators.moments.orthogonal.lengths import cut, moment_work, padded_lengths
 from twoway_jax.estimators.moments.orthogonal.paths import Chain
-from twoway_jax.estimators.moments.orthogonal.scope import chain_of, further_sides, n_further_effects
+from twoway_jax.estimators.moments.orthogonal.scope import chain_of
 from twoway_jax.problem.problem import Problem
 from twoway_jax.runtime.compiled import is_plain
 from twoway_jax.sample.feedback import Feedback
@@ -35,13 +35,13 @@ def membership(codes: np.ndarray, n_levels: int) -> Sparse:
 def design_of(problem: Problem) -> Sparse:
     """(rows, K + levels) the centred regressors, and each row's membership of the further sets."""
     x = scipy.sparse.csr_array(problem.sample.x[problem.terms].T - problem.centre)
-    sets = [membership(problem.codes(side), len(problem.labels(side))) for side in further_sides(problem)]
+    sets = [membership(problem.codes(side), len(problem.labels(side))) for side in problem.further_sides]
     return scipy.sparse.hstack([x, *sets], format="csr")
 
 
 def places_in_theta(problem: Problem) -> np.ndarray:
     """(d, K + levels) the coefficient of each of the design's columns. θ holds a set's effects category by category."""
-    dim, sizes = problem.model.index_dim, [len(problem.labels(side)) for side in further_sides(problem)]
+    dim, sizes = problem.model.index_dim, [len(problem.labels(side)) for side in problem.further_sides]
     firsts = len(problem.names) + dim * np.cumsum([0, *sizes])
     parts = zip([0, *firsts], [len(problem.terms), *sizes], strict=False)
     return np.hstack([first + np.arange(dim * size).reshape(dim, size) for first, size in parts])
@@ -140,7 +140,7 @@ class Spells:
 
         Otherwise θ would also slide the effects against the working prior, and differences between units would count.
         """
-        sample, chain, n_theta = problem.sample, chain_of(problem), len(problem.names) + n_further_effects(problem)
+        sample, chain, n_theta = problem.sample, chain_of(problem), len(problem.names) + problem.n_further_effects
         design, places = design_of(problem), places_in_theta(problem)
         is_exogenous = ~np.isin(np.arange(places.shape[1]), problem.dynamic_columns)
         exogenous = [design[:, is_exogenous] @ membership(row[is_exogenous], n_theta) for row in places]
@@ -158,7 +158,7 @@ class Spells:
             alike, steps = np.flatnonzero(padded == length), np.arange(length)
             rows = ordered[starts[alike, None] + np.minimum(steps, lengths[alike, None] - 1)]
             blocks.append(packing.block(chain._replace(length=length), alike, rows, steps < lengths[alike, None]))
-        weights = np.ones(len(starts)) if sample.weights is None else sample.weights[ordered[starts]]
+        weights = sample.weights.values[ordered[starts]]
         count = float(problem.devices.total(weights.sum()))
         return cls(problem, tuple(blocks), weights / count, count, packing.unit_means)
 

@@ -7,7 +7,6 @@ import numpy as np
 import scipy
 
 from twoway_jax.errors import ConvergenceError, listing
-from twoway_jax.estimators.moments.orthogonal.scope import further_sides
 from twoway_jax.estimators.moments.orthogonal.spells import Sparse, Spells, design_of, membership
 
 _COLUMNS_AT_ONCE = 8
@@ -50,7 +49,7 @@ class Variation:
                 f"The orthogonal estimator cannot estimate {terms}: leave it out, or use method='analytical'. Beside "
                 "the other terms and the fixed effects, it does not change within any run of a unit's consecutive rows."
             )
-        dim, sizes = problem.model.index_dim, [len(problem.labels(side)) for side in further_sides(problem)]
+        dim, sizes = problem.model.index_dim, [len(problem.labels(side)) for side in problem.further_sides]
         by_set = [np.kron(np.eye(dim), part) for part in np.split(vectors[:, varies], np.cumsum(sizes)[:-1])]
         return np.asarray(scipy.linalg.block_diag(np.eye(len(problem.names)), np.vstack(by_set)))
 
