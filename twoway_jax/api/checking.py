@@ -10,9 +10,8 @@ from twoway_jax.checks import wording
 from twoway_jax.checks.columns import LINK, SERIAL, NotMade, Suspect, Suspects
 from twoway_jax.checks.statistics import Finding, Tester
 from twoway_jax.errors import Caution, listing
+from twoway_jax.rules_of_thumb import FEW_ROWS_TO_CHECK
 from twoway_jax.runtime.compiled import in_float64
-
-_FEW_ROWS = 5_000  # below which any check is quick
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,7 +66,7 @@ class Checking(Estimates):
         findings = [one for one in self._checks_of_regressors if isinstance(one, Finding)] if is_needed else []
         # A method that rebuilds its lags takes as long for a further one as for the fit, so it needs a reason to try.
         is_cleared = any(one.suspect.check == SERIAL and wording.passes(one) for one in findings)
-        is_costly = self._tester.result.method.rebuilds_lags and len(self._first.problem.kept) >= _FEW_ROWS
+        is_costly = self._tester.result.method.rebuilds_lags and len(self._first.problem.kept) >= FEW_ROWS_TO_CHECK
         if self._lag_terms and not (is_cleared and is_costly):
             findings += [one for one in self._check_of_lags if isinstance(one, Finding)]
         failures = [one for one in wording.failed(findings) if one.suspect.check != LINK]

@@ -12,9 +12,8 @@ from twoway_jax.problem.problem import EMPTY
 from twoway_jax.reporting import references
 from twoway_jax.reporting.description import brief_warnings
 from twoway_jax.reporting.methods_section import Analysis, methods_section
+from twoway_jax.rules_of_thumb import NO_CHANGE
 from twoway_jax.runtime.compiled import in_float64
-
-_NO_CHANGE = 1e-4  # standard errors
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,7 +42,7 @@ class Describing(Estimates):
             is_quasi=problem.is_quasi,
             is_balanced=self.nobs == self.n_units * self.n_periods,
             has_slopes=sample.has_slopes,
-            changes_nothing=method.corrects and len(moves) > 0 and bool((moves < _NO_CHANGE).all()),
+            changes_nothing=method.corrects and len(moves) > 0 and bool((moves < NO_CHANGE).all()),
             lags=[names[place] for place in problem.dynamic_columns],
             predetermined=[names[place] for place in problem.predetermined_columns],
             allows_feedback=bool(options.bandwidth) and not options.predetermined,

@@ -9,15 +9,14 @@ import pandas as pd
 
 from twoway_jax.api.estimates import Estimates
 from twoway_jax.errors import TwowayError, listing
-from twoway_jax.estimators.instruments.remarks import LEAST_STRENGTH
 from twoway_jax.estimators.instruments.result import ControlledResult
 from twoway_jax.formula.instruments import EXAMPLE
 from twoway_jax.inference.instrument_tests import EXOGENEITY, OVERIDENTIFICATION, STRENGTH, instrument_tests
 from twoway_jax.preparation.options import Vcov
 from twoway_jax.reporting.formats import p_value
+from twoway_jax.rules_of_thumb import LEAST_STRENGTH, USUAL_SIZE
 from twoway_jax.runtime.compiled import in_float64
 
-_LEVEL = 0.05
 _VERDICTS = {  # if the test rejects, and if it does not
     EXOGENEITY: ("rejected, so the instruments are needed", "not rejected"),
     OVERIDENTIFICATION: ("the instruments disagree, so some may be invalid", "the instruments agree"),
@@ -68,6 +67,6 @@ class Instrumented(Estimates):
         given = ", each given the others" * (len(strength) > 1)
         facts = {"First-stage F": f"{listing(values, len(strength))} ({strength['covariance'].iloc[0]}{given})"}
         for (test, _), statistic, df, chance, _ in tests.iloc[len(strength) :].itertuples():
-            verdict = _VERDICTS[test][chance >= _LEVEL]
+            verdict = _VERDICTS[test][chance >= USUAL_SIZE]
             facts[test.capitalize()] = f"χ²({df}) = {statistic:.2f}, {p_value(chance)}: {verdict}"
         return facts | {test.capitalize(): f"no test. {why}" for test, why in tests.attrs["left_out"].items()}

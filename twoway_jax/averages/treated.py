@@ -16,12 +16,12 @@ from twoway_jax.core.treatment import Treatment, TreatmentEffect
 from twoway_jax.errors import Caution, TwowayError, counted, listing, suggestion
 from twoway_jax.families.family import OBSERVED
 from twoway_jax.problem.problem import SEPARATES, Problem
+from twoway_jax.rules_of_thumb import FEWEST_CLUSTERS_FOR_A_COHORT, FEWEST_TREATED_CLUSTERS
 from twoway_jax.sample.adoption import Adoption
 from twoway_jax.solvers.rank import residual_triangle
 
 EVENT, TITLE = "event", "Effect on the treated"
 _OF_CELLS = (EVENT, "cohort", "period")
-_FEWEST_CLUSTERS, _FEWEST_FOR_A_COHORT = 5, 4
 _NEGLIGIBLE = 1e-6  # share of a column
 
 Groups = dict[tuple[Any, ...], np.ndarray]  # a label -> which of the sample's rows (n,) it has
@@ -135,7 +135,7 @@ class Treated:
 
         def are_few(rows: np.ndarray) -> bool:
             count = min(len(pd.unique(codes[rows])) for codes in ways)
-            return count < max(_FEWEST_CLUSTERS, _FEWEST_FOR_A_COHORT * len(pd.unique(starts[rows])))
+            return count < max(FEWEST_TREATED_CLUSTERS, FEWEST_CLUSTERS_FOR_A_COHORT * len(pd.unique(starts[rows])))
 
         return [label for label, rows in groups.items() if are_few(rows & problem.kept)]
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from twoway_jax.checks.columns import EXOGENEITY, FURTHER_LAG, LINK, SERIAL, NotMade, Suspect
+from twoway_jax.checks.columns import NotMade, Suspect
 from twoway_jax.checks.residuals import independent, residuals
 from twoway_jax.covariances.choice import check_vcov, choose_covariance
 from twoway_jax.covariances.influence import Influence
@@ -23,13 +23,8 @@ from twoway_jax.preparation.first_fit import FirstFit, quiet_mle
 from twoway_jax.preparation.options import Options
 from twoway_jax.preparation.set_up import set_up
 from twoway_jax.problem.problem import Problem
+from twoway_jax.rules_of_thumb import BIAS_OF_A_CHECK, ENOUGH_CLUSTERS, ENOUGH_ROWS_FOR_AN_EFFECT
 from twoway_jax.sample.added import with_columns
-
-_ENOUGH_UNITS = 30  # to cluster by
-_ENOUGH_ROWS_FOR_AN_EFFECT = 50
-# Where the outcome's past matters, the size of the analytical correction is no guide to the bias that it leaves in an
-# added coefficient. In standard errors, that bias was below these multiples of √N / (T − 1) in simulations.
-_DYNAMIC_BIAS = {EXOGENEITY: 0.2, LINK: 0.2, SERIAL: 0.6, FURTHER_LAG: 0.85}
 
 
 class Finding(NamedTuple):
@@ -98,7 +93,7 @@ class Tester:
         if isinstance(vcov, str) and problem.model.family.quasi and method not in RULES:
             vcov = "model"  # which is a sandwich, over a network's pairs if it has any
         elif isinstance(vcov, str):
-            is_enough = method in RULES or problem.n_units >= _ENOUGH_UNITS
+            is_enough = method in RULES or problem.n_units >= ENOUGH_CLUSTERS
             vcov = {"CRV1": problem.sample.unit_name} if is_enough else "hetero"
         return replace(options.for_any_method(), method=method.name, vcov=vcov)
 
@@ -112,8 +107,8 @@ class Tester:
         if method is not Differenced:
             return verdict_on(method, self._options_for(method), wider).is_taken
         # `auto` passes it over for a more precise estimator of a static mean, but a test needs its robustness more.
-        is_thin = wider.n_kept < _ENOUGH_ROWS_FOR_AN_EFFECT * wider.n_further_effects
-        return not is_thin and wider.n_units >= _ENOUGH_UNITS
+        is_thin = wider.n_kept < ENOUGH_ROWS_FOR_AN_EFFECT * wider.n_further_effects
+        return not is_thin and wider.n_units >= ENOUGH_CLUSTERS
 
     def _by_score(self, method: type[Method], wider: Problem) -> _Estimates:
         """One Newton step from the model as it was fitted."""
@@ -170,7 +165,7 @@ class Tester:
         statistic, allowance = (float(np.sum((one[places] @ standardiser) ** 2)) for one in (found.values, found.bias))
         if found.is_clustered_wald:  # as if the residuals were those under the null, which matters with few clusters
             statistic /= 1 + statistic / _effective_units(self.first.problem, left)
-        allowance = max(allowance, len(places) * (_DYNAMIC_BIAS[suspect.check] * found.shortness) ** 2)
+        allowance = max(allowance, len(places) * (BIAS_OF_A_CHECK[suspect.check] * found.shortness) ** 2)
         p_value = float(scipy.special.chdtrc(len(places), statistic))
         if allowance:
             p_value = max(p_value, 1 - float(scipy.special.chndtr(statistic, len(places), allowance)))

@@ -11,10 +11,8 @@ from twoway_jax.checks.columns import EXOGENEITY, FURTHER_LAG, LINK, SERIAL, Not
 from twoway_jax.checks.statistics import Finding
 from twoway_jax.errors import Caution, listing
 from twoway_jax.reporting.formats import p_value
+from twoway_jax.rules_of_thumb import FALSE_ALARMS, LARGE_BIAS_OF_A_CHECK, USUAL_SIZE
 
-_FALSE_ALARMS = 0.002  # the chance that a right model fails any check, shared evenly among them
-_DOUBTFUL = 0.05
-_LARGE_ALLOWANCE = 1.0  # standard errors
 _LINE_WIDTH = 100
 _MEANINGS = {
     EXOGENEITY: "{} may respond to earlier outcomes",
@@ -27,7 +25,7 @@ _ORDER = tuple(_MEANINGS)
 
 def passes(finding: Finding) -> bool:
     """Whether a finding raises no doubt."""
-    return finding.p_value >= _DOUBTFUL
+    return finding.p_value >= USUAL_SIZE
 
 
 def failed(findings: Sequence[Finding]) -> list[Finding]:
@@ -37,8 +35,8 @@ def failed(findings: Sequence[Finding]) -> list[Finding]:
 
 def _verdict(finding: Finding, n_checks: int) -> str:
     if not passes(finding):
-        return "fails" if finding.p_value < _FALSE_ALARMS / n_checks else "doubtful"
-    return "inconclusive" if finding.allowance > _LARGE_ALLOWANCE else "passes"
+        return "fails" if finding.p_value < FALSE_ALARMS / n_checks else "doubtful"
+    return "inconclusive" if finding.allowance > LARGE_BIAS_OF_A_CHECK else "passes"
 
 
 def _exogeneity(findings: list[Finding], declared: Sequence[str]) -> Caution:
@@ -114,7 +112,7 @@ def _remarks(findings: Sequence[Finding], skipped: Sequence[NotMade]) -> Iterato
     for reason, checks in by_reason.items():
         named = (f"{check} for {listing(terms)}" if any(terms) else check for check, terms in checks.items())
         yield f"Not checked: {' and '.join(named)}, since {reason}."
-    if wide := [one.suspect.term for one in findings if one.allowance > _LARGE_ALLOWANCE]:
+    if wide := [one.suspect.term for one in findings if one.allowance > LARGE_BIAS_OF_A_CHECK]:
         yield (
             f"The check is unreliable for {listing(wide)}, and finds only a gross failure. No estimator of this model "
             "is free of bias in so short a panel, and the p-value allows for that."
@@ -125,7 +123,7 @@ def _remarks(findings: Sequence[Finding], skipped: Sequence[NotMade]) -> Iterato
             "Each check adds a column that the model rules out, and tests its coefficient by a chi-squared statistic: "
             "a regressor's next value; the last value of the index, which is the regressors times their coefficients; "
             "an earlier outcome; or the index squared. A check fails where "
-            f"p < {_FALSE_ALARMS / len(findings):.1g}, and is doubtful where p < {_DOUBTFUL}, as one in twenty is by "
+            f"p < {FALSE_ALARMS / len(findings):.1g}, and is doubtful where p < {USUAL_SIZE}, as one in twenty is by "
             f"chance. These are {'; and '.join(bases)}."
         )
 

@@ -16,6 +16,7 @@ from twoway_jax.errors import TwowayError
 from twoway_jax.preparation import quasi
 from twoway_jax.preparation.options import Options, Vcov
 from twoway_jax.problem.problem import Problem
+from twoway_jax.rules_of_thumb import FEWEST_PERIODS_FOR_LAGS
 
 _SANDWICHES: dict[str, type[Sandwich]] = {
     "hetero": Sandwich,
@@ -26,7 +27,6 @@ _SANDWICHES: dict[str, type[Sandwich]] = {
     "Conley": Conley,
     "dyadic": Dyadic,
 }
-_LONG_PANEL = 20  # periods, from which the dependence that a correction puts among a unit's rows is slight
 
 
 class ErrorRules(NamedTuple):
@@ -74,10 +74,10 @@ def _check_units(spelled: Spelled, rules: ErrorRules, problem: Problem) -> None:
                 f"{together}, so vcov {spelled.kind!r} cannot link them by period. {advice}, which allows for any "
                 "dependence over time, or use method='analytical'."
             )
-        if rules.dependent_rows and problem.median_length < _LONG_PANEL:
+        if rules.dependent_rows and problem.median_length < FEWEST_PERIODS_FOR_LAGS:
             raise TwowayError(
                 f"Under this estimator a unit's scores are dependent at every lag, so vcov {spelled.kind!r} would be "
-                f"too small with fewer than {_LONG_PANEL} periods. {advice}."
+                f"too small with fewer than {FEWEST_PERIODS_FOR_LAGS} periods. {advice}."
             )
     if rules.whole_units:
         parting = _moving_coordinates(reach, problem) if reach else filter(problem.parts_units, spelled.clusters)

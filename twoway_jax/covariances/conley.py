@@ -12,12 +12,12 @@ from twoway_jax.covariances.serial import serial_term, window_notes
 from twoway_jax.covariances.terms import Term, crossed
 from twoway_jax.errors import Caution, TwowayError, counted
 from twoway_jax.formula.variables import read_numbers
+from twoway_jax.rules_of_thumb import ENOUGH_EFFECTIVE_CLUSTERS
 from twoway_jax.sample.sample import Sample
 
 _EARTH_RADIUS = 6376.0  # km, as fixest takes it
 _PAIRS_AT_ONCE = 2_000_000
 _MOST_SLOTS_PER_CELL = 4  # in a table of places by periods
-_FEW_AREAS = 15
 
 
 class Reach(NamedTuple):
@@ -137,7 +137,9 @@ class Conley(Sandwich):
         points, place = self._places
         sizes, lag = np.bincount(place).astype(float), self.reach.lag
         notes = window_notes(lag or 0, self.problem.median_length, 'Leave "lag" out, to allow for any.')
-        if (areas := sizes.sum() ** 2 / (sizes @ _linked(points, self.reach, sizes[:, None])[:, 0])) < _FEW_AREAS:
+        if (
+            areas := sizes.sum() ** 2 / (sizes @ _linked(points, self.reach, sizes[:, None])[:, 0])
+        ) < ENOUGH_EFFECTIVE_CLUSTERS:
             text = (
                 f"The cutoff of {self.reach.cutoff:g} km is wide for the map, so the standard errors may be too small. "
                 f"A row has {1 / areas:.0%} of all rows within reach, as if there were {areas:.0f} clusters. Compare "

@@ -9,8 +9,7 @@ import pandas as pd
 from twoway_jax.covariances.sandwich import Sandwich
 from twoway_jax.covariances.terms import Term, crossed
 from twoway_jax.errors import Caution, TwowayError
-
-_FEW_MEMBERS = 50
+from twoway_jax.rules_of_thumb import ENOUGH_MEMBERS
 
 
 def _products(lower: np.ndarray, upper: np.ndarray, sums: np.ndarray) -> np.ndarray:
@@ -69,6 +68,6 @@ class Dyadic(Sandwich):
         return ""
 
     def _count_notes(self, term: str) -> list[str]:
-        if (count := self._members.max() + 1) >= _FEW_MEMBERS:
+        if (count := self._members.max() + 1) >= ENOUGH_MEMBERS:
             return []
         return [Caution(f"With only {count} members, dyadic standard errors are noisy and often too small.")]

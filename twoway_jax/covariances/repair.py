@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from twoway_jax.errors import Caution
+from twoway_jax.rules_of_thumb import SLIGHT_REPAIR
 
 _ROUNDING = 1e-9  # of an eigenvalue of the correlations
-_SLIGHT_CHANGE = 0.01  # of a standard error
 
 
 def _roots(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -56,8 +56,8 @@ class Repair(NamedTuple):
         before, after = np.diagonal(self.before), np.maximum(np.diagonal(self.after), np.finfo(float).tiny)
         ratios = np.sqrt(np.maximum(before, 0.0) / after)
         repaired = f"{fact}, so its negative eigenvalues were set to zero, as in fixest."
-        if ratios.min() > 1 - _SLIGHT_CHANGE:
-            return f"{repaired} No standard error changed by over {_SLIGHT_CHANGE:.0%}."
+        if ratios.min() > 1 - SLIGHT_REPAIR:
+            return f"{repaired} No standard error changed by over {SLIGHT_REPAIR:.0%}."
         worst = ratios.argmin()
         change = f"standard error was {before[worst] ** 0.5:.3g}" if ratios[worst] else "variance was negative"
         text = f"{repaired} For {names[worst]} the {change} before. Standard errors may still be too small. {remedy}"

@@ -15,15 +15,16 @@ from twoway_jax.covariances.repair import Repair, semidefinite
 from twoway_jax.covariances.terms import Term, crossed, multiway_terms
 from twoway_jax.errors import Caution, TwowayError, listing, warn
 from twoway_jax.problem.problem import Problem
+from twoway_jax.rules_of_thumb import (
+    ENOUGH_CLUSTERS,
+    ENOUGH_CLUSTERS_FOR_A_TERM,
+    ENOUGH_EFFECTIVE_CLUSTERS,
+    FEWEST_CLUSTERS_FOR_A_TEST,
+    HIDDEN_SHARE,
+    MOST_POOLED_SHARE,
+)
 from twoway_jax.sample.sample import Sample
 
-# Both are shares of the effects' noise that cancels in a sum of scores.
-_HIDDEN_SHARE = 0.25  # above it, clusters are taken to hide a side's noise
-_MOST_POOLED_SHARE = 0.15  # up to it, a cluster's rows of one period are summed to measure that noise
-_FEW_CLUSTERS = 30
-_FEW_EFFECTIVE_CLUSTERS = 15
-_FEW_FOR_A_TERM = 12  # effective clusters, as of 8 treated among 50
-FEWEST_FOR_A_TEST = 4.0
 _ROUNDING = 1e-14
 
 
@@ -140,7 +141,7 @@ class Sandwich(Covariance):
             sides = tuple(
                 side
                 for side in sides
-                if any(self._cancelling(side, codes) - 1 / count > _HIDDEN_SHARE for codes, count in ways)
+                if any(self._cancelling(side, codes) - 1 / count > HIDDEN_SHARE for codes, count in ways)
             )
         return HiddenSets(problem.model, sides, problem.sample.weights.count_copies) if sides else None
 
@@ -159,7 +160,7 @@ class Sandwich(Covariance):
         lost = sum(
             self._cancelling(side, codes) - self._cancelling(side, by_row.codes) for side in problem.sample.sides
         )
-        if lost > _MOST_POOLED_SHARE:
+        if lost > MOST_POOLED_SHARE:
             return by_row, 1.0
         return Term.of(codes, self._copies if any(self._by_copy) else 1.0), 1 / (1 - lost)
 
@@ -232,9 +233,9 @@ class Sandwich(Covariance):
         notes: list[str] = []
         sizes = self.effective_counts(self.weighted(np.ones(len(self.problem.kept))))
         for name, count, effective in zip(self.clusters, self.counts, sizes, strict=True):
-            if count < _FEW_CLUSTERS:
+            if count < ENOUGH_CLUSTERS:
                 fact = f"There are only {count} clusters of {name}"
-            elif effective < _FEW_EFFECTIVE_CLUSTERS:
+            elif effective < ENOUGH_EFFECTIVE_CLUSTERS:
                 fact = f"The {count:,} clusters of {name} are so unequal that they count as about {effective:.0f}"
             else:
                 continue
@@ -247,13 +248,13 @@ class Sandwich(Covariance):
         """Name the terms whose information lies in a few clusters, as that of a law in one state does."""
         notes: list[str] = []
         for way, (name, count) in enumerate(zip(self.clusters, self.counts, strict=True)):
-            least = min(_FEW_FOR_A_TERM, count / 2)
+            least = min(ENOUGH_CLUSTERS_FOR_A_TERM, count / 2)
             if not (few := sorted((sizes[way], term) for term, sizes in by_term.items() if sizes[way] < least)):
                 continue
             (fewest, worst), terms = few[0], listing(term for _, term in few)
             sizes = listing(f"{size:.0f} for {term}" for size, term in few)
             advice = self._advice(name, worst)
-            if fewest < FEWEST_FOR_A_TEST:
+            if fewest < FEWEST_CLUSTERS_FOR_A_TEST:
                 advice = f"For {worst} they are too few for any test to be reliable."
             text = (
                 f"Do not rely on the standard errors of {terms}, or of partial effects that rest on them. Of the "

@@ -11,9 +11,7 @@ from twoway_jax.covariances.sandwich import Sandwich
 from twoway_jax.covariances.terms import Term
 from twoway_jax.errors import Caution, counted
 from twoway_jax.problem.problem import Problem
-
-_FEW_PERIODS = 20
-_LONGEST_SHARE = 0.25  # of the periods that a window may span before the fixed effects cancel much of its sum
+from twoway_jax.rules_of_thumb import FEWEST_PERIODS_FOR_LAGS, LONGEST_WINDOW
 
 
 def _bartlett(series: np.ndarray, times: np.ndarray, lag: int, diagonal: float, sums: np.ndarray) -> np.ndarray:
@@ -40,7 +38,7 @@ def serial_term(
 
 def window_notes(lag: int, n_periods: float, advice: str) -> list[str]:
     """The warning on a lag that is long for the panel."""
-    if not lag or lag + 1 <= _LONGEST_SHARE * n_periods:
+    if not lag or lag + 1 <= LONGEST_WINDOW * n_periods:
         return []
     text = (
         f"A lag of {lag} is long for {n_periods:g} periods, so the standard errors may be too small. Scores sum to "
@@ -110,10 +108,10 @@ class DriscollKraay(_OverTime):
         return ""
 
     def _count_notes(self, term: str) -> list[str]:
-        if self.counts[0] >= _FEW_PERIODS:
+        if self.counts[0] >= FEWEST_PERIODS_FOR_LAGS:
             return window_notes(self.lag, self.counts[0], "Compare a shorter lag.")
         text = (
             f"Driscoll-Kraay standard errors are often far too small with only {self.counts[0]} periods. They need "
-            f"{_FEW_PERIODS} or more. Cluster by units, or by groups of units that share their shocks."
+            f"{FEWEST_PERIODS_FOR_LAGS} or more. Cluster by units, or by groups of units that share their shocks."
         )
         return [Caution(text)]

@@ -23,6 +23,7 @@ from twoway_jax.estimators.likelihood.steps import bias_step, factor_at, informa
 from twoway_jax.estimators.method import key_from
 from twoway_jax.preparation.first_fit import FirstFit, fit_mle
 from twoway_jax.preparation.options import Options
+from twoway_jax.rules_of_thumb import SHORT_PANEL
 from twoway_jax.runtime.compiled import compiled
 from twoway_jax.samplers import mixing, running
 from twoway_jax.samplers.running import ChainSetup
@@ -33,7 +34,6 @@ _DRAWS_BETWEEN_CHECKS = 100
 _MOST_ERROR = 0.03  # of the score's mean, in its standard errors
 _MOST_RELATIVE_ERROR = 0.01  # enough where the null is rejected by far
 _MOST_R_HAT = 1.05
-_SHORT_PANEL = 10
 _NULL_REPLICATIONS = 49
 _SHIFT = 0.05  # standard errors, for a difference quotient
 _USE_WALD = "The null values are too far from the estimate for a score test: use wald_test."
@@ -127,7 +127,7 @@ def null_bias(null: Null) -> Refinement | None:
     problem, target = null.result.problem, null.result.method.target
     is_multiplicative_or_linear = link_of(problem.model, problem.sample.y, problem.sample.columns) is not None
     is_exact = target.autoregression is not None or (is_multiplicative_or_linear and not problem.dynamic_columns)
-    if target.correction == "flat" or is_exact or problem.median_length >= _SHORT_PANEL:
+    if target.correction == "flat" or is_exact or problem.median_length >= SHORT_PANEL:
         return None
     if bootstrap.obstacle(problem, null.result.method):
         return None

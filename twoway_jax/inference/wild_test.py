@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from twoway_jax.covariances.sandwich import FEWEST_FOR_A_TEST, Sandwich
+from twoway_jax.covariances.sandwich import Sandwich
 from twoway_jax.covariances.shares import partialled
 from twoway_jax.errors import TwowayError, listing, warn
 from twoway_jax.estimators.method import Result
@@ -16,6 +16,7 @@ from twoway_jax.inference.notes import reported_slopes
 from twoway_jax.inference.restrictions import parse_restrictions
 from twoway_jax.inference.tidy import interval_names
 from twoway_jax.preparation.first_fit import FirstFit
+from twoway_jax.rules_of_thumb import FEWEST_CLUSTERS_FOR_A_TEST
 
 _ENTRIES_AT_ONCE = 2_000_000
 _TIE = 1e-9
@@ -105,7 +106,7 @@ def wild_test(
         found |= dict(zip(ends, matrix[0] @ result.coef + reach, strict=True))
     found |= {"covariance": clustered.label, "clusters": int(count), "effective clusters": effective}
     found["replications"] = min(len(statistics), reps)
-    if effective < FEWEST_FOR_A_TEST:
+    if effective < FEWEST_CLUSTERS_FOR_A_TEST:
         found["warning"] = (
             f"Too few clusters are treated, or carry the information, for any test to be reliable: in effect about "
             f"{effective:.0f} of the {count:,} clusters of {name}. This test then seldom rejects even a false null, "

@@ -7,10 +7,8 @@ from twoway_jax.core.derivatives import row_derivatives
 from twoway_jax.core.model import Model
 from twoway_jax.core.panel import Panel, Params
 from twoway_jax.preparation.first_fit import FirstFit
+from twoway_jax.rules_of_thumb import DISPERSION_BY_CHANCE, MOST_DISPERSION
 from twoway_jax.runtime.compiled import compiled, in_float64
-
-_MOST_DISPERSION = 1.2  # which is a tenth of a standard error
-_CHANCE = 3  # standard deviations
 
 
 @compiled
@@ -33,5 +31,5 @@ def wrong_dispersion(first: FirstFit) -> float | None:
     if not model.canonical or model.outcome.finite or model.family.quasi:
         return None
     ratio, chance = map(float, _dispersion(model, problem.panel, first.mle.params))
-    is_wrong = abs(ratio - 1) > _CHANCE * chance and not 1 / _MOST_DISPERSION <= ratio <= _MOST_DISPERSION
+    is_wrong = abs(ratio - 1) > DISPERSION_BY_CHANCE * chance and not 1 / MOST_DISPERSION <= ratio <= MOST_DISPERSION
     return ratio if is_wrong else None

@@ -9,8 +9,7 @@ from twoway_jax.families import Family
 from twoway_jax.preparation.options import Options, Vcov
 from twoway_jax.problem.pairs import Pairs, find_pairs
 from twoway_jax.problem.problem import Problem
-
-_ENOUGH_CLUSTERS = 30
+from twoway_jax.rules_of_thumb import ENOUGH_CLUSTERS
 
 
 def refuse(family: Family, what: str, advice: str) -> None:
@@ -65,5 +64,5 @@ def sandwich_for(vcov: Vcov, options: Options, problem: Problem, corrected: bool
     rows_would_be_copied = (
         corrected and problem.sample.weights.vary_within_units and problem.sample.weights.count_copies
     )
-    is_enough = problem.devices.total(pairs.codes(problem).max() + 1) >= _ENOUGH_CLUSTERS
+    is_enough = problem.devices.total(pairs.codes(problem).max() + 1) >= ENOUGH_CLUSTERS
     return {"CRV1": pairs.name} if is_enough or rows_would_be_copied else "hetero"

@@ -3,9 +3,6 @@
 import numpy as np
 import pandas as pd
 
-MOST_R_HAT = 1.01
-LEAST_ESS = 400
-
 
 def _split(draws: np.ndarray) -> np.ndarray:
     half = draws.shape[1] // 2

@@ -10,6 +10,7 @@ import numpy as np
 from twoway_jax.core.density import Target
 from twoway_jax.core.factor.arrow import Arrow
 from twoway_jax.core.panel import Panel, Params
+from twoway_jax.rules_of_thumb import LEAST_ESS, MOST_R_HAT
 from twoway_jax.runtime.progress import NoBar, bar
 from twoway_jax.samplers import chains, mixing
 from twoway_jax.samplers.chains import CHUNK, Plan
@@ -83,9 +84,7 @@ class _Run:
 
 def has_mixed(draws: np.ndarray) -> bool:
     """Whether R-hat and the effective sample size of every parameter pass."""
-    return bool(
-        np.all(mixing.r_hat(draws) < mixing.MOST_R_HAT) and np.all(mixing.effective_size(draws) >= mixing.LEAST_ESS)
-    )
+    return bool(np.all(mixing.r_hat(draws) < MOST_R_HAT) and np.all(mixing.effective_size(draws) >= LEAST_ESS))
 
 
 def sample(setup: ChainSetup, progress: bool = False) -> tuple[Params, Draws | None, jax.Array | None]:

@@ -9,8 +9,7 @@ from twoway_jax.estimators.likelihood.penalty import Penalty
 from twoway_jax.estimators.method import Method
 from twoway_jax.preparation.options import Options
 from twoway_jax.problem.problem import Problem
-
-_VERY_SHORT = 3
+from twoway_jax.rules_of_thumb import VERY_SHORT_PANEL
 
 
 class Candidate(NamedTuple):
@@ -31,7 +30,7 @@ def _first_order(options: Options, problem: Problem) -> list[Candidate]:
         reason = "under fixed effects with slopes a penalty leaves the least bias"
     elif is_static and model.canonical and model.support != 2:
         reason = "a penalty leaves little bias in a static model of this family"
-    elif model.outcome.finite and problem.median_length <= _VERY_SHORT * problem.sample.effects_per_unit:
+    elif model.outcome.finite and problem.median_length <= VERY_SHORT_PANEL * problem.sample.effects_per_unit:
         reason = "in so short a panel the analytical correction can overshoot, and a penalty does not"
     else:
         return [

@@ -12,8 +12,7 @@ from twoway_jax.preparation.dispersion import wrong_dispersion
 from twoway_jax.preparation.first_fit import FirstFit
 from twoway_jax.preparation.options import Options
 from twoway_jax.problem.problem import Problem
-
-_FEWEST_CLUSTERS = 30
+from twoway_jax.rules_of_thumb import ENOUGH_CLUSTERS
 
 
 def _gist(error: ConvergenceError) -> str:
@@ -34,7 +33,7 @@ def _refined(result: Result, options: Options, progress: bool) -> tuple[Result, 
 def _why_cluster(result: Result, options: Options, first: FirstFit) -> str:
     """Why the model's own standard errors give way to ones clustered by unit; empty if they do not."""
     problem, trusts_model = result.problem, options.vcov == "model" and result.error_rules.model is not None
-    if not trusts_model or problem.n_units < _FEWEST_CLUSTERS or not (ratio := wrong_dispersion(first)):
+    if not trusts_model or problem.n_units < ENOUGH_CLUSTERS or not (ratio := wrong_dispersion(first)):
         return ""
     return (
         f"the counts' variance is {ratio:,.2f} times what the family assumes, so the standard errors are clustered by "

@@ -1,7 +1,6 @@
 """When an estimator that removes the units' effects beats a first-order correction. Shapes decide, never a clock."""
 
 from collections.abc import Callable
-from math import sqrt
 from typing import NamedTuple
 
 from twoway_jax.covariances.choice import check_vcov
@@ -15,11 +14,14 @@ from twoway_jax.estimators.moments.orthogonal import scope as orthogonal
 from twoway_jax.estimators.moments.orthogonal.method import Orthogonal
 from twoway_jax.preparation.options import Options
 from twoway_jax.problem.problem import Problem
-
-MOST_COST = 60  # in multiples of the analytical correction's
-_ENOUGH_ROWS_FOR_AN_EFFECT = 50  # its bias, one part in that many, is then 2%
-_FEWEST_UNITS = 50
-_FEWEST_STATIC_UNITS = 150
+from twoway_jax.rules_of_thumb import (
+    ENOUGH_ROWS_FOR_AN_EFFECT,
+    FEWEST_STATIC_UNITS,
+    FEWEST_UNITS,
+    MOST_COST,
+    UNITS_PER_PERIOD_TO_DIFFERENCE,
+    rows_needed_for_an_effect,
+)
 
 
 class Verdict(NamedTuple):
@@ -49,8 +51,8 @@ def _thin_effects(name: str, problem: Problem, fewest_rows: float) -> Verdict | 
 def _conditional(options: Options, problem: Problem) -> Verdict:
     if options.bandwidth or conditional.obstacle(problem):
         return Verdict(False)
-    # In a small panel it is enough that their bias is a fifth of a standard error.
-    fewest_rows = min(_ENOUGH_ROWS_FOR_AN_EFFECT, 1.5 * sqrt(problem.n_kept))
+
+    fewest_rows = rows_needed_for_an_effect(problem.n_kept)
     taken = Verdict(True, "in a static logit it removes the units' effects exactly")
     return _thin_effects(Conditional.name, problem, fewest_rows) or taken
 
@@ -63,10 +65,10 @@ def _orthogonal(options: Options, problem: Problem) -> Verdict:
     if obstacle := orthogonal.obstacle(problem):
         return Verdict(False, f"the orthogonal estimator does not apply, since {obstacle}")
     length = problem.median_length
-    fewest = max(_FEWEST_UNITS, length**2) if problem.dynamic_columns else max(_FEWEST_STATIC_UNITS, length**3 / 2)
+    fewest = max(FEWEST_UNITS, length**2) if problem.dynamic_columns else max(FEWEST_STATIC_UNITS, length**3 / 2)
     if not (verdict := _by_size(Orthogonal.name, problem, fewest)).is_taken:
         return verdict
-    return _thin_effects(Orthogonal.name, problem, _ENOUGH_ROWS_FOR_AN_EFFECT) or verdict
+    return _thin_effects(Orthogonal.name, problem, ENOUGH_ROWS_FOR_AN_EFFECT) or verdict
 
 
 def _differenced(options: Options, problem: Problem) -> Verdict:
@@ -76,7 +78,9 @@ def _differenced(options: Options, problem: Problem) -> Verdict:
         return Verdict(False)
     if obstacle := differenced.obstacle(problem):
         return Verdict(False, f"the differenced estimator does not apply, since {obstacle}")
-    return _by_size(Differenced.name, problem, max(_FEWEST_UNITS, 3 * problem.median_length))
+    return _by_size(
+        Differenced.name, problem, max(FEWEST_UNITS, UNITS_PER_PERIOD_TO_DIFFERENCE * problem.median_length)
+    )
 
 
 class _Rule(NamedTuple):

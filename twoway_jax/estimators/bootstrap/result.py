@@ -22,10 +22,10 @@ from twoway_jax.estimators.likelihood.reliability import left_by_bootstrap
 from twoway_jax.estimators.likelihood.steps import factor_at
 from twoway_jax.estimators.method import Averages, Effects, Record, Result
 from twoway_jax.problem.problem import Problem
+from twoway_jax.rules_of_thumb import MOST_FAILED_SHARE
 from twoway_jax.runtime.progress import wants_progress
 from twoway_jax.solvers.newton import maximise
 
-_WORRYING_SHARE = 0.1  # of failed replications
 _NOT_REBUILT = "moves a term that holds the earlier outcome too, and the bootstrap cannot rebuild it"
 
 
@@ -171,7 +171,7 @@ class BootstrapResult(Result):
         if self.problem.predetermined_columns:
             names = listing(self.problem.term_names[column] for column in self.problem.predetermined_columns)
             notes.append(f"The bootstrap assumes that {names} responds about linearly to last period's outcome.")
-        kind = Caution if n_failed > _WORRYING_SHARE * self.run.reps else str
+        kind = Caution if n_failed > MOST_FAILED_SHARE * self.run.reps else str
         return [*notes, kind(self.failure_note)] if n_failed else notes
 
     def remaining_bias(self) -> np.ndarray:
@@ -199,7 +199,7 @@ def refine(base: LikelihoodResult, run: Run, progress: bool) -> BootstrapResult:
     refined = BootstrapResult.of(
         base, run, _checked(replications.bootstrap_errors(base, requests, "all", run, progress))
     )
-    if np.count_nonzero(refined.errors.first_failure) > _WORRYING_SHARE * run.reps:
+    if np.count_nonzero(refined.errors.first_failure) > MOST_FAILED_SHARE * run.reps:
         warn(f"{refined.failure_note} The rest may understate the bias.")
     return refined
 

@@ -24,12 +24,12 @@ from twoway_jax.preparation.first_fit import FirstFit, quiet_mle
 from twoway_jax.preparation.options import Options
 from twoway_jax.preparation.set_up import read_sample
 from twoway_jax.problem.problem import Problem
+from twoway_jax.rules_of_thumb import ENOUGH_CLUSTERS
 from twoway_jax.runtime.compiled import compiled
 from twoway_jax.sample.added import with_columns
 from twoway_jax.sample.sample import Sample
 from twoway_jax.solvers.rank import is_absorbed
 
-ENOUGH_UNITS = 30  # to cluster by
 _SAME_IN_BOTH_STAGES = ("effects", "time_step", "functions", "unit", "time", "repeats", "weights_type")
 _LEAST_EIGENVALUE = 1e-10  # of the correlations of the instruments' coefficients
 
@@ -182,7 +182,7 @@ def _regression(options: Options, sample: Sample, column: int, terms: str) -> Re
         f"{quote(outcome)} ~ {terms}",
         FAMILIES["gaussian"],
         MaximumLikelihood.name,
-        vcov={"CRV1": sample.unit_name} if len(sample.unit_labels) >= ENOUGH_UNITS else "hetero",
+        vcov={"CRV1": sample.unit_name} if len(sample.unit_labels) >= ENOUGH_CLUSTERS else "hetero",
         weights=options.weights if isinstance(options.weights, str) else blueprint.weights,
         conventions=replace(options.conventions, search_for_lags=False, find_built_columns=False),
         **{option: getattr(options, option) for option in _SAME_IN_BOTH_STAGES},

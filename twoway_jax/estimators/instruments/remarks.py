@@ -4,20 +4,12 @@ from twoway_jax.errors import Caution, listing
 from twoway_jax.estimators.instruments.first_stage import FirstStage
 from twoway_jax.formula.trees import variables_in
 from twoway_jax.problem.problem import Problem
-
-LEAST_STRENGTH = 10.0  # the usual rule for a first-stage F
+from twoway_jax.rules_of_thumb import weak_instruments
 
 
 def weakness(strength: dict[str, float]) -> list[Caution]:
     """The warning that the instruments are weak, if they are."""
-    if not (weak := [f"{name} (F = {value:.1f})" for name, value in strength.items() if value < LEAST_STRENGTH]):
-        return []
-    text = (
-        f"The instruments are weak for {listing(weak)}: with a first-stage F under {LEAST_STRENGTH:g}, the estimates "
-        "may be far off and their standard errors unreliable. Look at `first_stage`, and use fewer, stronger "
-        "instruments."
-    )
-    return [Caution(text, "The instruments are weak.")]
+    return weak_instruments(strength, "Look at `first_stage`, and use fewer, stronger instruments.")
 
 
 def _two_valued(stage: FirstStage, problem: Problem) -> list[Caution]:

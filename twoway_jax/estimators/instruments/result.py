@@ -17,11 +17,12 @@ from twoway_jax.covariances.jackknives import ClusterJackknife, PairJackknife
 from twoway_jax.covariances.sandwich import Sandwich
 from twoway_jax.errors import TwowayError, listing, warn
 from twoway_jax.estimators.instruments import remarks
-from twoway_jax.estimators.instruments.first_stage import ENOUGH_UNITS, FirstStage
+from twoway_jax.estimators.instruments.first_stage import FirstStage
 from twoway_jax.estimators.instruments.response import Response, loadings_in
 from twoway_jax.estimators.method import Averages, Effects, Record, Result
 from twoway_jax.preparation.first_fit import FirstFit
 from twoway_jax.problem.problem import Problem
+from twoway_jax.rules_of_thumb import ENOUGH_CLUSTERS
 
 Rows = Callable[[], Iterable[np.ndarray]]
 
@@ -91,7 +92,7 @@ class ControlledResult(Result):
 
         def first_variance() -> np.ndarray:
             # A model of the outcome says nothing of the first stage's errors, unless it is two-stage least squares.
-            is_plain = self.problem.model.family.error_scale or len(self.problem.sample.unit_labels) < ENOUGH_UNITS
+            is_plain = self.problem.model.family.error_scale or len(self.problem.sample.unit_labels) < ENOUGH_CLUSTERS
             return first().model() if is_plain else self.stage.robust(first())  # type: ignore[misc]
 
         def added(variance: Matrix | None) -> Matrix | None:

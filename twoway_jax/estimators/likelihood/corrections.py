@@ -10,9 +10,9 @@ from twoway_jax.errors import Caution, TwowayError
 from twoway_jax.preparation import quasi
 from twoway_jax.preparation.options import Options
 from twoway_jax.problem.problem import Problem
+from twoway_jax.rules_of_thumb import LONG_PANEL
 
 _SYNONYMS = {"SML": "SE", "PML": "PE"}
-_LONG_PANEL = 30
 
 
 def _autoregression(problem: Problem) -> Autoregression | None:
@@ -36,7 +36,7 @@ def default_bandwidth(problem: Problem) -> int:
     blueprint = problem.sample.design.blueprint
     lags = blueprint.earlier_outcomes(*blueprint.layout.factors(problem.terms[problem.dynamic_columns].tolist()))
     deepest = min(max(lags.values(), default=1), int(problem.median_length) - 1)
-    return max(1 if problem.median_length < _LONG_PANEL else 2, deepest)
+    return max(1 if problem.median_length < LONG_PANEL else 2, deepest)
 
 
 def _automatic(problem: Problem, bandwidth: int) -> str:
@@ -46,7 +46,7 @@ def _automatic(problem: Problem, bandwidth: int) -> str:
         return "SE+AC" if problem.model.curved and not problem.model.family.quasi else "GE-1"
     if bandwidth == 0:
         return "SE"
-    return "SE+AC" if problem.median_length < _LONG_PANEL else "PE"
+    return "SE+AC" if problem.median_length < LONG_PANEL else "PE"
 
 
 def _check_correction(options: Options, problem: Problem, correction: str) -> None:

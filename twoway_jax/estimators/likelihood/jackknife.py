@@ -27,6 +27,7 @@ from twoway_jax.preparation.options import Options
 from twoway_jax.problem.halving import Axis, halving_axes
 from twoway_jax.problem.placement import padded
 from twoway_jax.problem.problem import Problem
+from twoway_jax.rules_of_thumb import MOST_DISAGREEMENT, MOST_SHARE_OF_ESTIMATE
 from twoway_jax.runtime.compiled import compiled
 from twoway_jax.runtime.memory import check_fits
 from twoway_jax.solvers.identification import is_sound
@@ -34,8 +35,6 @@ from twoway_jax.solvers.newton import maximise
 
 DEFAULT_SPLITS = 5
 _BYTES_PER_CELL = 8  # for the masks of two halves, and their copies
-# How far apart two halves may lie, and how far the estimate may move, before a note says so.
-_MOST_DISAGREEMENT, _MOST_SHARE_OF_ESTIMATE = 3.5, 0.75
 
 
 class Splitting(NamedTuple):
@@ -162,11 +161,11 @@ def _disagreement(result: "JackknifeResult") -> list[str]:
     errors = _errors(result)
     first, second = (np.array([half.params.common for half in result.halves[start::2]]) for start in (0, 1))
     gaps = np.abs(first - second) / (2 * errors)  # each half has twice the variance
-    moved = np.abs(result.coef - mle) > np.maximum(errors, _MOST_SHARE_OF_ESTIMATE * np.abs(mle))
+    moved = np.abs(result.coef - mle) > np.maximum(errors, MOST_SHARE_OF_ESTIMATE * np.abs(mle))
     # A lag's MLE can rightly be off by its whole size.
     slopes = moved[: len(mle) - problem.model.n_extras].reshape(problem.model.index_dim, len(problem.terms))
     slopes[:, problem.dynamic_columns] = False
-    if not len(wild := np.flatnonzero(moved | (gaps.max(0) > _MOST_DISAGREEMENT))):
+    if not len(wild := np.flatnonzero(moved | (gaps.max(0) > MOST_DISAGREEMENT))):
         return []
     described = (
         f"{problem.names[term]} is {first[pair, term]:.3g} and {second[pair, term]:.3g} in the halves of "

@@ -30,10 +30,8 @@ from twoway_jax.preparation.options import Options
 from twoway_jax.problem.nodes import find_nodes
 from twoway_jax.problem.pairs import Pairs, find_pairs
 from twoway_jax.problem.problem import Problem
+from twoway_jax.rules_of_thumb import DOMINANT_SHARE, MOST_WIDENING
 from twoway_jax.runtime.compiled import compiled
-
-_DOMINANT_SHARE = 0.4  # of the median effect's information in one pair, from which the jackknife is the default
-_MOST_WIDENING = 1.1  # of a standard error by the jackknife, that goes without a warning
 
 
 class _Stepping(NamedTuple):
@@ -96,7 +94,7 @@ class NetworkResult(OneStepResult):
     def error_rules(self) -> ErrorRules:
         if self.left_out is None:
             return self.method.error_rules._replace(jackknife=None)
-        return self.method.error_rules._replace(prefers_jackknife=self.largest_share > _DOMINANT_SHARE)
+        return self.method.error_rules._replace(prefers_jackknife=self.largest_share > DOMINANT_SHARE)
 
     def _names(self, sides: list[str]) -> str:
         return " and ".join(self.problem.sample.effects[side].term for side in sides)
@@ -136,7 +134,7 @@ class NetworkResult(OneStepResult):
             ]
         influence = self.influence()
         wide, given = (np.diagonal(one(influence)) for one in (PairJackknife(self.problem, (pairs,)), covariance))
-        if (ratios := np.sqrt(wide / given)).max() > _MOST_WIDENING:
+        if (ratios := np.sqrt(wide / given)).max() > MOST_WIDENING:
             term = self.problem.names[ratios.argmax()]
             warning = (
                 f'Consider vcov={{"CRV3": "{pairs}"}}, a jackknife over the pairs, which makes the standard error of '

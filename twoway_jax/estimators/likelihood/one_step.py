@@ -12,6 +12,7 @@ from twoway_jax.estimators.likelihood.mle import LikelihoodResult, MaximumLikeli
 from twoway_jax.estimators.likelihood.reliability import CorrectedResult, group_notes, remaining_bias
 from twoway_jax.estimators.likelihood.steps import compile_step, corrective_step
 from twoway_jax.preparation.first_fit import FirstFit
+from twoway_jax.rules_of_thumb import LEFT_BY_ONE_STEP
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +27,7 @@ class OneStepResult(CorrectedResult):
         return correction_notes(self.problem, self.method.target) + group_notes(self)
 
     def remaining_bias(self) -> np.ndarray:
-        return remaining_bias(self, static=0.4, dynamic=0.8)
+        return remaining_bias(self, *LEFT_BY_ONE_STEP)
 
 
 @dataclass(frozen=True)

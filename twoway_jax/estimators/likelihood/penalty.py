@@ -25,10 +25,8 @@ from twoway_jax.preparation import quasi
 from twoway_jax.preparation.first_fit import FirstFit
 from twoway_jax.preparation.options import Options
 from twoway_jax.problem.problem import Problem
+from twoway_jax.rules_of_thumb import LEFT_BY_PENALTY, MOST_PENALTY_GAIN
 from twoway_jax.solvers.lbfgs import penalty_gains
-
-_LEAVES = {"PE": (1.0, 1.6), "GE-1": (3.0, 2.0), "GE-2": (3.0, 2.0)}
-_MOST_GAIN = 1.1  # in information, which is 5% of a standard error
 
 
 def _events(problem: Problem, side: str) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -60,7 +58,7 @@ def _has_rare_events(problem: Problem, side: str) -> bool:
         k, n = counts[moving], sizes[moving]
         terms = (n * (k + 0.5) * (n - k + 0.5) / (n + 1) ** 2, k * (n - k) / (n - 1), k * (n - k) / n)
         penalised, conditional, plain = total([term.sum() for term in terms])
-        if penalised > _MOST_GAIN * conditional and penalised * plain > conditional**2:
+        if penalised > MOST_PENALTY_GAIN * conditional and penalised * plain > conditional**2:
             return True
     return False
 
@@ -108,7 +106,7 @@ class PenaltyResult(CorrectedResult):
         target = self.method.target
         if target.correction == "flat" or target.autoregression is not None:
             return super().remaining_bias()
-        return remaining_bias(self, *_LEAVES.get(target.correction, (1.0, 1.0)))
+        return remaining_bias(self, *LEFT_BY_PENALTY.get(target.correction, (1.0, 1.0)))
 
 
 @dataclass(frozen=True)

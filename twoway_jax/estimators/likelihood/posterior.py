@@ -22,6 +22,7 @@ from twoway_jax.preparation import quasi
 from twoway_jax.preparation.first_fit import FirstFit
 from twoway_jax.preparation.options import Options
 from twoway_jax.problem.problem import Problem
+from twoway_jax.rules_of_thumb import LEAST_ESS, MOST_R_HAT
 from twoway_jax.runtime.devices import Devices
 from twoway_jax.sample.sample import Sample
 from twoway_jax.samplers import mixing, running
@@ -113,8 +114,8 @@ class PosteriorResult(PenaltyResult):
             f"; largest R-hat {r_hat.max():.3f}, smallest bulk ESS {size.min():,.0f}"
         )
         advice = (
-            f"Do not rely on these estimates: take more draws, until R-hat is under {mixing.MOST_R_HAT} and the ESS is "
-            f"at least {mixing.LEAST_ESS}."
+            f"Do not rely on these estimates: take more draws, until R-hat is under {MOST_R_HAT} and the ESS is "
+            f"at least {LEAST_ESS}."
         )
         return {"Chains": f"converged ({run})" if self.converged else f"NOT CONVERGED ({run}). {advice}"}
 
@@ -131,8 +132,8 @@ def _warn_unmixed(names: list[str], draws: np.ndarray) -> None:
     r_hat, sizes = _mixing(draws)
     warn(
         f"The chains have not converged after {draws.shape[1]:,} draws each: the largest R-hat is {r_hat.max():.3f} "
-        f"({names[r_hat.argmax()]}; it should be under {mixing.MOST_R_HAT}) and the smallest bulk ESS is "
-        f"{sizes.min():.0f} ({names[sizes.argmin()]}; it should be at least {mixing.LEAST_ESS}). "
+        f"({names[r_hat.argmax()]}; it should be under {MOST_R_HAT}) and the smallest bulk ESS is "
+        f"{sizes.min():.0f} ({names[sizes.argmin()]}; it should be at least {LEAST_ESS}). "
         "Raise the sampler's `draws` or `max_draws`."
     )
 

@@ -9,17 +9,16 @@ from twoway_jax.covariances.covariance import Covariance
 from twoway_jax.errors import Caution, listing
 from twoway_jax.estimators.likelihood.mle import LikelihoodResult
 from twoway_jax.problem.problem import Problem
-
-# What a correction leaves, as a share of what it removed: see "The bias that remains" in docs/inference.md.
-_STATIC_SHARE = 1.2  # over the number of periods
-_DYNAMIC_SHARE = 0.3  # over the bandwidth, for the terms built from earlier outcomes
-_REFINED_SHARE = 3.5  # over the number of periods and of iterations
-_PENALTY_UNDER_SLOPES = 0.25  # times the static share; see configs/trends.toml
-
-_NO_CHANGE = 1e-4  # standard errors
-_LEAST_GROUP = 5  # rows
-_LEAST_LINKED_SHARE = 0.25
-_SHORT_PANEL = 10
+from twoway_jax.rules_of_thumb import (
+    DYNAMIC_SHARE,
+    FEWEST_ROWS_IN_A_GROUP,
+    LEAST_LINKED_SHARE,
+    LEFT_BY_PENALTY_UNDER_SLOPES,
+    NO_CHANGE,
+    REFINED_SHARE,
+    SHORT_PANEL,
+    STATIC_SHARE,
+)
 
 
 def _median_size(problem: Problem, side: str) -> float:
@@ -50,12 +49,12 @@ def remaining_bias(result: LikelihoodResult, static: float = 1.0, dynamic: float
     correction, errors = _correction_and_errors(result)
     if problem.model.family.quasi:  # its J has no scale to judge by
         return np.zeros(len(problem.names))
-    static *= _PENALTY_UNDER_SLOPES if problem.sample.has_slopes and result.method.correction else 1.0
-    shares = np.full(len(problem.names), static * _STATIC_SHARE / _smallest_side(problem)[0])
+    static *= LEFT_BY_PENALTY_UNDER_SLOPES if problem.sample.has_slopes and result.method.correction else 1.0
+    shares = np.full(len(problem.names), static * STATIC_SHARE / _smallest_side(problem)[0])
     slopes = shares[: problem.model.index_dim * len(problem.terms)].reshape(problem.model.index_dim, -1)
     if bandwidth:
-        reach = np.clip(problem.median_length / _SHORT_PANEL, 1, bandwidth)  # a short panel gains nothing from more
-        slopes[:, problem.dynamic_columns + problem.predetermined_columns] = dynamic * _DYNAMIC_SHARE / reach
+        reach = np.clip(problem.median_length / SHORT_PANEL, 1, bandwidth)  # a short panel gains nothing from more
+        slopes[:, problem.dynamic_columns + problem.predetermined_columns] = dynamic * DYNAMIC_SHARE / reach
     if (scale := problem.model.family.error_scale) is not None:  # a variance's bias is all of the first order
         shares[problem.names.index(scale, len(problem.terms))] = 0.0
     return np.asarray(np.abs(shares * correction) / errors)
@@ -64,7 +63,7 @@ def remaining_bias(result: LikelihoodResult, static: float = 1.0, dynamic: float
 def left_by_bootstrap(problem: Problem, iterations: int) -> float:
     """The bias that a bootstrap leaves, as a share of what it removes."""
     size, side = _smallest_side(problem)
-    return min(1.0, _REFINED_SHARE / (iterations * size * problem.sample.effects[side].width))
+    return min(1.0, REFINED_SHARE / (iterations * size * problem.sample.effects[side].width))
 
 
 def _linked_share(problem: Problem, side: str, long_side: str) -> float:
@@ -82,18 +81,18 @@ def group_notes(result: LikelihoodResult) -> list[str]:
     problem, notes = result.problem, []
     effects, (long_side, *others) = problem.sample.effects, problem.panel.layout.sides
     (size, side), (correction, errors) = _smallest_side(problem), _correction_and_errors(result)
-    if len(errors) and np.all(np.abs(correction) < _NO_CHANGE * errors):
+    if len(errors) and np.all(np.abs(correction) < NO_CHANGE * errors):
         return ["In this model the correction is zero, so the coefficients are the uncorrected ones."]
     n_slopes = problem.model.index_dim * len(problem.terms)
     # Where the slopes have no bias to correct, as in a static linear model, the groups' size does not matter.
     matters = not problem.model.family.quasi and (np.abs(correction) > 0.5 * errors)[:n_slopes].any()
-    if size < _LEAST_GROUP and matters:
+    if size < FEWEST_ROWS_IN_A_GROUP and matters:
         notes.append(
             f"The groups of {effects[side].name} are too small for the correction to remove all of the bias: the "
             f"median one has {size:g} rows{' for each of its effects' * (effects[side].width > 1)}."
         )
     for side in [] if problem.sample.is_plain_panel else others:
-        if (share := _linked_share(problem, side, long_side)) < _LEAST_LINKED_SHARE:
+        if (share := _linked_share(problem, side, long_side)) < LEAST_LINKED_SHARE:
             name, long_name = effects[side].name, effects[long_side].name
             notes.append(
                 f"The groups of {name} are weakly linked: few of {long_name} move between them, so the median one has "
@@ -114,7 +113,7 @@ class CorrectedResult(LikelihoodResult):
             return notes
         if self.method.refits and model.outcome.finite:
             notes.append("Most groups have very few events, so the standard errors may be somewhat too large.")
-        if self.problem.median_length >= _SHORT_PANEL:
+        if self.problem.median_length >= SHORT_PANEL:
             return notes
         if model.n_cutoffs:
             notes.append(

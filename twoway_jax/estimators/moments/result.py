@@ -18,8 +18,7 @@ from twoway_jax.estimators.moments import averages
 from twoway_jax.estimators.moments.design import Design
 from twoway_jax.estimators.moments.roots import Inverse, Root
 from twoway_jax.problem.problem import Problem
-
-_FEW_ROWS_FOR_AN_EFFECT = 50
+from twoway_jax.rules_of_thumb import rows_needed_for_an_effect
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,8 +97,8 @@ class WithinResult(Result):
 
     def notes(self) -> list[str]:
         n_rows, n_effects = len(self.design.rows), len(self.root.free) - self.design.n_slopes
-        # In a small panel it is enough that the bias is a fifth of a standard error.
-        if n_rows >= min(_FEW_ROWS_FOR_AN_EFFECT, 1.5 * np.sqrt(n_rows)) * n_effects:
+
+        if n_rows >= rows_needed_for_an_effect(n_rows) * n_effects:
             return []
         text = (
             f"The fixed effects beside the units' rest on about {n_rows / n_effects:.0f} informative rows each, which "

@@ -20,9 +20,8 @@ from twoway_jax.estimators.moments.result import WithinResult
 from twoway_jax.estimators.moments.roots import Root
 from twoway_jax.preparation.first_fit import FirstFit
 from twoway_jax.problem.problem import Problem
+from twoway_jax.rules_of_thumb import VERY_SHORT_PANEL
 from twoway_jax.runtime.compiled import in_float64
-
-_VERY_SHORT = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +72,7 @@ class ConditionalResult(WithinResult):
 
     def notes(self) -> list[str]:
         unit, trials = self.problem.sample.unit, outcome_counts(self.problem)[0]
-        if np.median(np.bincount(unit, trials * self.problem.kept)[unit[self.problem.kept]]) > _VERY_SHORT:
+        if np.median(np.bincount(unit, trials * self.problem.kept)[unit[self.problem.kept]]) > VERY_SHORT_PANEL:
             return super().notes()
         return [
             *super().notes(),

@@ -24,12 +24,11 @@ from twoway_jax.estimators.moments.roots import Root
 from twoway_jax.preparation.first_fit import FirstFit
 from twoway_jax.preparation.options import Options
 from twoway_jax.problem.problem import Problem
+from twoway_jax.rules_of_thumb import weak_instruments
 from twoway_jax.runtime.compiled import in_float64
 from twoway_jax.runtime.devices import Devices
 from twoway_jax.sample.sample import Sample
 from twoway_jax.solvers.newton import evaluate
-
-LEAST_STRENGTH = 10.0  # the usual rule for a first-stage F
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,17 +126,13 @@ class DifferencedResult(WithinResult):
         return found
 
     @property
-    def weakness(self) -> Caution | None:
+    def weakness(self) -> list[Caution]:
         """The warning that the instruments are weak, if they are."""
-        weak = [f"{name} (F = {value:.1f})" for name, value in self.strength.items() if not value >= LEAST_STRENGTH]
-        if not weak:
-            return None
-        text = (
-            f"The instruments are weak for {listing(weak)}: with an F under {LEAST_STRENGTH:g}, the estimates may be "
-            "far off and their standard errors unreliable. Compare method='analytical', which needs no instruments but "
-            "is biased in a short panel. Instruments weaken with few units, and as a variable grows more persistent."
+        advice = (
+            "Compare method='analytical', which needs no instruments but is biased in a short panel. Instruments "
+            "weaken with few units, and as a variable grows more persistent."
         )
-        return Caution(text, "The instruments are weak.")
+        return weak_instruments(self.strength, advice)
 
     def facts(self) -> dict[str, str]:
         kind = "quasi-differences" if self._moments.equations.exponential else "differences"
@@ -146,7 +141,7 @@ class DifferencedResult(WithinResult):
         return {"Moments": f"{kind} from the mean of each unit's later rows", "Instruments": instruments}
 
     def notes(self) -> list[str]:
-        notes, extras = [*filter(None, [self.weakness]), *super().notes()], listing(self.problem.model.extra_names)
+        notes, extras = [*self.weakness, *super().notes()], listing(self.problem.model.extra_names)
         if extras and self._spread.by_moments:
             notes.append(
                 f"The slopes rest on the mean alone, and hold whatever the variance is. The estimate of {extras} comes "
@@ -182,7 +177,7 @@ class Differenced(WithinMethod):
     @classmethod
     def run(cls, options: Options, first: FirstFit, progress: bool = False) -> tuple[Result, str | None]:
         result, reason = super().run(options, first, progress)
-        if weakness := cast(DifferencedResult, result).weakness:
+        for weakness in cast(DifferencedResult, result).weakness:
             warn(weakness)
         return result, reason
 

@@ -8,11 +8,7 @@ from twoway_jax.errors import Caution, listing
 from twoway_jax.estimators.moments.orthogonal.equations import Equations
 from twoway_jax.estimators.moments.orthogonal.lengths import n_drawn
 from twoway_jax.estimators.moments.orthogonal.spells import Spells
-
-_FEW_ROWS_FOR_AN_EFFECT = 100
-_SHORT_SPELL = 3
-_NOTABLE_DRAWS_ERROR = 0.1  # in standard errors
-_COARSE = 1.5
+from twoway_jax.rules_of_thumb import COARSE_NODES, NOTABLE_DRAWS_ERROR, NOTABLE_ROWS_FOR_AN_EFFECT, VERY_SHORT_PANEL
 
 
 def most_paths_drawn(spells: Spells) -> int:
@@ -58,24 +54,24 @@ def notes(equations: Equations, moves: Mapping[str, tuple[str, float]], draws_er
             "consecutive rows for the data alone to settle them, so the first guess of the unit effects matters."
         )
         found.append(Caution(text, "The estimates are sensitive to the estimator's settings."))
-    if draws_error is not None and draws_error > _NOTABLE_DRAWS_ERROR:
+    if draws_error is not None and draws_error > NOTABLE_DRAWS_ERROR:
         found.append(
             f"Report the seed with the estimates: another would move some by about {draws_error * 2**0.5:.2f} standard "
             "errors, since the outcome has too many possible histories to list. The standard errors include this noise."
         )
-    if problem.n_kept / problem.devices.total(len(spells.length)) <= _SHORT_SPELL:
+    if problem.n_kept / problem.devices.total(len(spells.length)) <= VERY_SHORT_PANEL:
         found.append(
             "Check partial effects with sensitivity(ape=True). With about three consecutive rows a unit or fewer, they "
             "depend in part on the first guess of the unit effects."
         )
     n_effects = problem.n_further_effects // problem.model.index_dim
-    if problem.n_kept < _FEW_ROWS_FOR_AN_EFFECT * n_effects:
+    if problem.n_kept < NOTABLE_ROWS_FOR_AN_EFFECT * n_effects:
         found.append(
             "Compare with method='analytical', which also corrects for the fixed effects beside the units'. These rest "
             f"on about {problem.n_kept / n_effects:.0f} rows each, which can bias the estimates here by "
             f"{n_effects / problem.n_kept:.0%}."
         )
-    if equations.prior.coarseness > _COARSE:
+    if equations.prior.coarseness > COARSE_NODES:
         found.append(
             "Compare with method='analytical'. The unit effects vary too widely for this estimator to average over "
             "them precisely, which may leave a bias."

@@ -9,8 +9,8 @@ from twoway_jax.estimators.moments.orthogonal.equations import Equations
 from twoway_jax.estimators.moments.orthogonal.prior import admits, other_priors
 from twoway_jax.estimators.moments.orthogonal.roots import Root
 from twoway_jax.estimators.moments.orthogonal.sampling import Subsample
+from twoway_jax.rules_of_thumb import WORRYING_MOVE
 
-WORRYING_MOVE = 0.5  # in standard errors
 _SPELLS_FOR_THE_DRAWS = 250
 _LARGER_SUBSAMPLE = 4  # times the usual one
 
