@@ -8,7 +8,7 @@ from twoway_jax.api.fitting import fit
 from twoway_jax.api.result import Fit, load
 from twoway_jax.api.several import Fits
 from twoway_jax.core.quantities import Row
-from twoway_jax.errors import ConvergenceError, TwowayError, TwowayWarning, missing_attribute
+from twoway_jax.errors import ConvergenceError, Refusal, TwowayError, TwowayWarning, missing_attribute
 from twoway_jax.families import Extra, Family
 from twoway_jax.reading.files import read
 from twoway_jax.reporting.labels import Latex
@@ -50,6 +50,7 @@ __all__ = [
     "Fit",
     "Fits",
     "Latex",
+    "Refusal",
     "Row",
     "Summary",
     "TwowayError",

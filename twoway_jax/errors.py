@@ -1,7 +1,9 @@
 """The errors and warnings that the package raises."""
 
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from difflib import get_close_matches
 from functools import wraps
 from inspect import currentframe, signature
@@ -16,6 +18,7 @@ _MOST_BESIDE_ADVICE = 12  # choices; a longer list would bury it
 _PASSED_THROUGH = ("twoway_jax", "functools", "contextlib", "dataclasses")
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
+_listeners: ContextVar[tuple[list[str], ...]] = ContextVar("listeners", default=())
 
 
 class TwowayError(ValueError):
@@ -31,6 +34,18 @@ class TwowayError(ValueError):
         self.cause, self.advice = str(cause).removesuffix("."), advice
 
 
+class Refusal(TwowayError):
+    """A method, a covariance or a question does not suit this model. The manual's "What works with what" lists each.
+
+    Attributes:
+        reason: the trait of the model that stands in the way, as a clause.
+    """
+
+    def __init__(self, subject: str, reason: str = "", advice: str = "") -> None:
+        super().__init__(f"{subject}: {reason}." if reason else subject, advice)
+        self.reason = reason
+
+
 class ConvergenceError(TwowayError):
     """An estimator did not reach its estimate, or ran away from it."""
 
@@ -44,7 +59,20 @@ def warn(message: str, category: type[Warning] = TwowayWarning) -> None:
     frame, level = currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _PASSED_THROUGH:
         frame, level = frame.f_back, level + 1
+    for heard in _listeners.get():
+        heard.append(str(message))
     warnings.warn(str(message), category, stacklevel=level)
+
+
+@contextmanager
+def heard_warnings() -> Iterator[list[str]]:
+    """A list of the package's warnings within this block, which are given as usual."""
+    heard: list[str] = []
+    token = _listeners.set((*_listeners.get(), heard))
+    try:
+        yield heard
+    finally:
+        _listeners.reset(token)
 
 
 def suggestion(word: object, choices: Iterable[object]) -> str:
@@ -66,7 +94,7 @@ def check_choice(option: str, value: object, choices: Iterable[str]) -> None:
 def checks_options(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     """Answer an unknown keyword with the known ones, or with what to write in its place."""
     parameters = signature(function).parameters.values()
-    known = [one.name for one in parameters if one.name != "self" and one.kind is not one.VAR_POSITIONAL]
+    known = [one.name for one in parameters if one.name not in ("self", "fit") and one.kind is not one.VAR_POSITIONAL]
 
     @wraps(function)
     def checked(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:

@@ -6,15 +6,14 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
+from twoway_jax.api.notes import diagnosed
 from twoway_jax.api.result import Fit
 from twoway_jax.api.showing import (
     ApeChoice,
     ape_options,
-    average,
     checked_digits,
     lacks_partial_effects,
     names_in,
-    partial_effects,
     terms_of,
     without_cells,
 )
@@ -44,21 +43,21 @@ class _Shown:
     def sections(self, fit: Fit) -> Iterator[tuple[str, pd.DataFrame]]:
         if self.att is not None and fit._adoption is not None:
             as_ratio = self.exponentiate and self.att.get("scale", "index") == "index"
-            ratios = {"exponentiate": True} if as_ratio else {}
-            yield title_of(table := average(fit, "att", ratios | self.att), ATT), table
+            ratios: dict[str, Any] = {"exponentiate": True} if as_ratio else {}
+            yield title_of(table := fit.att(**ratios | self.att), ATT), table
         table = fit.tidy(exponentiate=self.exponentiate)
         yield coefficients_title(table), table if self.cells else without_cells(fit, table, self.terms)
         if self.ape is not None and (effects := self._partial_effects(fit, self.ape)) is not None:
             yield title_of(effects, APE), effects
         # A static fit beside a dynamic one gets empty cells. With none dynamic, `long_run` gives its own refusal.
         if self.long_run is not None and (fit._result.problem.dynamic_columns or not self.any_dynamic):
-            yield LONG_RUN, average(fit, "long_run", self.long_run)
+            yield LONG_RUN, fit.long_run(**self.long_run)
 
     @staticmethod
     def _partial_effects(fit: Fit, options: dict[str, Any]) -> pd.DataFrame | None:
         """None for a fit that has no variable with a partial effect, such as one of did() alone."""
         try:
-            return partial_effects(fit, options)
+            return fit.ape(**options)
         except TwowayError as error:
             if not options and lacks_partial_effects(fit):
                 return None
@@ -163,7 +162,7 @@ def _column(items: list[Item], shown: _Shown, statistics: list[str], notes: bool
         if isinstance(item, Fit):
             tables = list(shown.sections(item))
             described.append(item._description)
-            warnings += brief_warnings(item.notes) if notes else []
+            warnings += brief_warnings(diagnosed(item).notes) if notes else []
             found = found or fit_statistics(item._result, statistics)
         else:
             tables = [(title_of(item, "Estimates"), item)]

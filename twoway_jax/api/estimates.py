@@ -1,39 +1,46 @@
-"""A fit's coefficients and its plain facts. Its other methods stand in classes that derive from this one."""
+"""The record behind a `Fit`, and its coefficients. Every other answer is a function on this record too."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Self
+from functools import wraps
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from twoway_jax.compatibility.refusals import require
+from twoway_jax.compatibility.traits import Traits
 from twoway_jax.covariances.choice import choose_covariance
 from twoway_jax.covariances.covariance import Covariance
-from twoway_jax.errors import check_flag, checks_options
-from twoway_jax.estimators.auto.advice import remaining_bias_notes
+from twoway_jax.covariances.spelling import parse_vcov
+from twoway_jax.errors import check_flag, checks_options, heard_warnings, warn
 from twoway_jax.estimators.likelihood.mle import MaximumLikelihood
 from twoway_jax.estimators.method import Result
 from twoway_jax.inference.averaging import table_of
-from twoway_jax.inference.notes import cautions
 from twoway_jax.inference.refits import fitted_of
 from twoway_jax.inference.tidy import exponentiated, interval_names
 from twoway_jax.preparation.first_fit import FirstFit
 from twoway_jax.preparation.options import UNSET, Options, Vcov
 from twoway_jax.reporting.description import Description
 from twoway_jax.runtime.compiled import in_float64
+from twoway_jax.sample.adoption import Adoption
+
+Fitted = TypeVar("Fitted", bound="Estimates")
+_Arguments = ParamSpec("_Arguments")
+_Answer = TypeVar("_Answer")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimates:
-    """A method's result under one covariance."""
+    """A method's result under one covariance, with its plain facts."""
 
     _options: Options
-    _first: FirstFit  # for `uncorrected`
+    _first: FirstFit  # the MLE
     _result: Result
     reason: str | None = None  # why method="auto" chose this method; None if it was asked for by name
     _covariance: Covariance = field(init=False)
     _matrix: np.ndarray = field(init=False)  # of the coefficients
+    _kept: dict[Hashable, Any] = field(init=False, default_factory=dict)  # see `kept`
 
     @in_float64
     def __post_init__(self) -> None:
@@ -42,7 +49,7 @@ class Estimates:
         if result.refinement and not options.conventions.bootstrap_keeps_sandwich:
             options = replace(options, vcov="model")
         fitted = fitted_of(options, self._first, result)
-        covariance = choose_covariance(options, result.error_rules, result.problem, fitted)
+        covariance = choose_covariance(options, result.traits, result.problem, fitted)
         vars(self).update(_covariance=covariance, _matrix=covariance(fitted.influence))
 
     @property
@@ -105,79 +112,12 @@ class Estimates:
         return self._result.problem.dropped()
 
     @property
-    def notes(self) -> tuple[str, ...]:
-        """What a reader of the results should know."""
-        return self._notes
-
-    @cached_property
-    @in_float64
-    def _notes(self) -> tuple[str, ...]:
-        chosen = [] if self.reason is None else [f"method='auto' chose {self.method!r}: {self.reason}."]
-        vcov, covariance = self._options.vcov, self._covariance
-        respelled = [name for name in covariance.columns if isinstance(vcov, Mapping) and name not in str(vcov)]
-        return (
-            *chosen,
-            *self._result.problem.sample.notes,
-            *(f"The standard errors use the column {name!r}." for name in respelled),
-            *remaining_bias_notes(self._result.second_stage, self._options, by_auto=self.reason is not None),
-            *cautions(self._result, covariance, self._first, self._options),
-        )
-
-    @cached_property
-    @in_float64
-    def uncorrected(self) -> Self:
-        """The maximum likelihood fit of the same model."""
-        if not self._description.is_corrected:
-            return self
-        vcov = self._options.vcov if self._covariance.suits_mle else "model"
-        options = replace(self._options, method=MaximumLikelihood.name, vcov=vcov, **UNSET)
-        result, _ = MaximumLikelihood.run(options, self._first)
-        return type(self)(options, self._first, self._result.with_second_stage(result))
-
-    def with_vcov(self, vcov: Vcov) -> Self:
-        """The same estimates under another covariance, which then reaches every table and test."""
-        conventions = replace(self._options.conventions, bootstrap_keeps_sandwich=True)
-        return replace(self, _options=replace(self._options, vcov=vcov, conventions=conventions))
-
-    def _under(self, vcov: Vcov | None) -> Self:
-        return self if vcov is None else self.with_vcov(vcov)
+    def _adoption(self) -> Adoption | None:
+        return self._result.problem.sample.design.adoption
 
     @property
     def _terms(self) -> pd.Index:
         return pd.Index(self._result.problem.names, name="term")
-
-    def coef(self) -> pd.Series:
-        """The coefficients, and then any cutoffs or parameters of the family's own."""
-        return pd.Series(self._result.coef, self._terms, name="Estimate")
-
-    def vcov(self, vcov: Vcov | None = None) -> pd.DataFrame:
-        """The covariance matrix of `coef`."""
-        return pd.DataFrame(self._under(vcov)._matrix.copy(), self._terms, self._terms)
-
-    def se(self, vcov: Vcov | None = None) -> pd.Series:
-        """The standard errors of `coef`."""
-        return pd.Series(np.sqrt(np.diagonal(self._under(vcov)._matrix)), self._terms, name="Std. Error")
-
-    @checks_options
-    @in_float64
-    def tidy(self, level: float = 0.95, vcov: Vcov | None = None, *, exponentiate: bool = False) -> pd.DataFrame:
-        """The coefficients with their standard errors, tests and intervals.
-
-        Args:
-            level: of the intervals.
-            vcov: another covariance than the fit's.
-            exponentiate: give each slope as exp(coefficient): an odds ratio in a logit, a rate ratio for counts. The
-                test is still of no effect. Cutoffs and the family's other parameters stay as they are.
-        """
-        check_flag("exponentiate", exponentiate)
-        result = self._result
-        table = table_of(result.coef, self._under(vcov)._matrix, result.influence().deviations, self._terms, level)
-        return exponentiated(table, len(table) - result.problem.model.n_extras) if exponentiate else table
-
-    @checks_options
-    def confint(self, level: float = 0.95, vcov: Vcov | None = None, *, exponentiate: bool = False) -> pd.DataFrame:
-        """The intervals of `tidy`."""
-        return self.tidy(level, vcov, exponentiate=exponentiate)[list(interval_names(level))]
 
     @property
     def _description(self) -> Description:
@@ -198,6 +138,111 @@ class Estimates:
             loglik=self.loglik,
             nobs=self.nobs,
             n_units=self.n_units,
-            has_units=method.error_rules.jackknife in (None, sample.unit_name),
+            has_units=method.traits.jackknife in (None, sample.unit_name),
             n_periods=None if sample.time_name is None else self.n_periods,
         )
+
+
+def _frozen(value: Any) -> tuple[Any, ...]:
+    """An argument as a key that holds all of its values, with their types. A TypeError if it has none."""
+    if isinstance(value, Mapping):
+        return dict, *((_frozen(key), _frozen(one)) for key, one in value.items())
+    if isinstance(value, list | tuple | np.ndarray | pd.Index | pd.Series):
+        return type(value), *map(_frozen, value)
+    if isinstance(value, Iterator):
+        raise TypeError
+    return type(value), hash(value), value
+
+
+def kept(
+    function: Callable[Concatenate[Fitted, _Arguments], _Answer],
+) -> Callable[Concatenate[Fitted, _Arguments], _Answer]:
+    """Compute an answer once for each fit and arguments, since it may cost a run of the chains or a bootstrap.
+
+    Its warnings are given each time. It must not hold the fit, whose memory would then outlast its use.
+    """
+
+    @wraps(function)
+    def once(fit: Fitted, /, *arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Answer:
+        try:
+            key = function, _frozen(arguments), _frozen(options)
+        except TypeError:
+            return function(fit, *arguments, **options)
+        if key in fit._kept:
+            for message in fit._kept[key][1]:
+                warn(message)
+        else:
+            with heard_warnings() as messages:
+                fit._kept[key] = function(fit, *arguments, **options), messages
+        return fit._kept[key][0]  # type: ignore[no-any-return]
+
+    return in_float64(once)
+
+
+def require_of(fit: Estimates, question: str) -> None:
+    """Refuse a question that does not suit the fit."""
+    problem = fit._result.problem
+    require(question, Traits(problem, fit._result.traits, parse_vcov(fit._options.vcov, problem.sample).traits))
+
+
+def under(fit: Fitted, vcov: Vcov | None) -> Fitted:
+    """The same estimates under another covariance; for None, the fit itself."""
+    if vcov is None:
+        return fit
+    conventions = replace(fit._options.conventions, bootstrap_keeps_sandwich=True)
+    return replace(fit, _options=replace(fit._options, vcov=vcov, conventions=conventions))
+
+
+@kept
+def _mle(fit: Fitted, vcov: Vcov) -> Fitted:
+    options = replace(fit._options, method=MaximumLikelihood.name, vcov=vcov, **UNSET)
+    result, _ = MaximumLikelihood.run(options, fit._first)
+    return type(fit)(options, fit._first, fit._result.with_second_stage(result))
+
+
+def uncorrected(fit: Fitted, with_errors: bool = True) -> Fitted:
+    """The maximum likelihood fit of the same model."""
+    if not fit._description.is_corrected:
+        return fit
+    # Without errors it takes the model's covariance, which costs nothing: a jackknife would fit again for each cluster.
+    return _mle(fit, fit._options.vcov if with_errors and fit._covariance.suits_mle else "model")
+
+
+def coef(fit: Estimates) -> pd.Series:
+    """The coefficients, and then any cutoffs or parameters of the family's own."""
+    return pd.Series(fit._result.coef, fit._terms, name="Estimate")
+
+
+def vcov(fit: Estimates, vcov: Vcov | None = None) -> pd.DataFrame:
+    """The covariance matrix of `coef`."""
+    return pd.DataFrame(under(fit, vcov)._matrix.copy(), fit._terms, fit._terms)
+
+
+def se(fit: Estimates, vcov: Vcov | None = None) -> pd.Series:
+    """The standard errors of `coef`."""
+    return pd.Series(np.sqrt(np.diagonal(under(fit, vcov)._matrix)), fit._terms, name="Std. Error")
+
+
+@checks_options
+@in_float64
+def tidy(fit: Estimates, level: float = 0.95, vcov: Vcov | None = None, *, exponentiate: bool = False) -> pd.DataFrame:
+    """The coefficients with their standard errors, tests and intervals.
+
+    Args:
+        level: of the intervals.
+        vcov: another covariance than the fit's.
+        exponentiate: give each slope as exp(coefficient): an odds ratio in a logit, a rate ratio for counts. The
+            test is still of no effect. Cutoffs and the family's other parameters stay as they are.
+    """
+    check_flag("exponentiate", exponentiate)
+    result = fit._result
+    table = table_of(result.coef, under(fit, vcov)._matrix, result.influence().deviations, fit._terms, level)
+    return exponentiated(table, len(table) - result.problem.model.n_extras) if exponentiate else table
+
+
+@checks_options
+def confint(
+    fit: Estimates, level: float = 0.95, vcov: Vcov | None = None, *, exponentiate: bool = False
+) -> pd.DataFrame:
+    """The intervals of `tidy`."""
+    return tidy(fit, level, vcov, exponentiate=exponentiate)[list(interval_names(level))]

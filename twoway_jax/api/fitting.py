@@ -4,9 +4,11 @@ import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from twoway_jax.api.notes import diagnosed
 from twoway_jax.api.result import Fit
 from twoway_jax.api.several import asks_for_several, fit_several
-from twoway_jax.covariances.choice import check_vcov, parse_vcov
+from twoway_jax.covariances.choice import check_vcov
+from twoway_jax.covariances.spelling import parse_vcov
 from twoway_jax.errors import TwowayError, check_choice, warn
 from twoway_jax.estimators.failure_causes import Failure
 from twoway_jax.estimators.fitting import compile_ahead, problem_for
@@ -123,7 +125,8 @@ def fit(
     given |= {"family": as_family(family), "sampler": as_sampler(sampler)}
     options, placed_on = Options(**given), Devices.of(devices)
     method_of(options)
-    return fit_sample(options, read_sample(options, data), placed_on, wants_progress(progress))
+    found = fit_sample(options, read_sample(options, data), placed_on, wants_progress(progress))
+    return diagnosed(found, in_any_size=False)
 
 
 def fit_sample(options: Options, sample: Sample, devices: Devices = ONE_DEVICE, progress: bool = False) -> Fit:
@@ -135,7 +138,7 @@ def fit_sample(options: Options, sample: Sample, devices: Devices = ONE_DEVICE, 
     stage = fit_first_stage(options, sample)
     problem = problem_for(options, sample if stage is None else stage.added_to(sample), devices=devices)
     planned = chosen.plan(options, problem)
-    check_vcov(options.vcov, planned.error_rules, problem)
+    check_vcov(options.vcov, planned.traits, problem)
     compile_ahead(planned, problem)
     try:
         first = fit_mle(options, problem)
@@ -146,5 +149,5 @@ def fit_sample(options: Options, sample: Sample, devices: Devices = ONE_DEVICE, 
         warn(caution)
     result, reason = chosen.run(options, first, progress)
     found = Fit(chosen.as_run(options, first, result), first, controlled(result, first, stage), reason)
-    warn_of_weights(options, result.problem, result.method.corrects, found._covariance.is_robust)
+    warn_of_weights(result.problem, result.method.corrects, found._covariance.is_robust)
     return found

@@ -8,41 +8,51 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from twoway_jax.api import answers
+from twoway_jax.api.estimates import Estimates, coef, tidy
+from twoway_jax.api.estimates import uncorrected as mle_of
+from twoway_jax.api.estimates import vcov as matrix_of
 from twoway_jax.api.events import EventChoice, estimated, events_of, means_did
-from twoway_jax.api.margins_plot import margins_plot
-from twoway_jax.api.showing import ape_options, labels_for, partial_effects, without_cells
-from twoway_jax.api.staggered import Staggered, warn_of
+from twoway_jax.api.notes import treated
+from twoway_jax.api.showing import labels_for, without_cells
+from twoway_jax.api.staggered import effect_on_treated, warn_of
+from twoway_jax.averages.groups import By
+from twoway_jax.averages.partial_effects import Variables
 from twoway_jax.averages.treated import EVENT
 from twoway_jax.errors import TwowayError, check_choice, check_flag
 from twoway_jax.inference.averaging import Answer
 from twoway_jax.inference.bands import with_uniform_band
+from twoway_jax.inference.contrasts import Contrast
 from twoway_jax.inference.diagnostics import as_posterior
+from twoway_jax.preparation.options import Vcov
 from twoway_jax.reporting.labels import Labels, term_label
 from twoway_jax.reporting.plots.canvas import Terms
 from twoway_jax.reporting.plots.chains import trace
 from twoway_jax.reporting.plots.effects import effects
 from twoway_jax.reporting.plots.intervals import Path, Series, event_study, intervals
+from twoway_jax.reporting.plots.profiles import profile
 from twoway_jax.sample.events import Event
+from twoway_jax.sample.set_values import At
 
 _COEFFICIENT, _RATIO, _PARTIAL_EFFECT = "Coefficient", "Exponentiated coefficient", "Average partial effect"
 _OF_APE = ("variables", "at", "change", "scale", "outcome", "by", "contrast")
 
 
-def _name(fit: Staggered) -> str:
+def _name(fit: Estimates) -> str:
     """What a legend calls the fit's estimates."""
     described = fit._description
     name = described.short_estimator_name
     return f"bias-corrected ({name.replace(' (', ', ').removesuffix(')')})" if described.is_corrected else "uncorrected"
 
 
-def _series(fit: Staggered, table_of: Callable[[Staggered], pd.DataFrame], uncorrected: bool) -> Series:
+def _series(fit: Estimates, table_of: Callable[[Estimates], pd.DataFrame], uncorrected: bool) -> Series:
     check_flag("uncorrected", uncorrected)
     tables, has_two = {_name(fit): table_of(fit)}, uncorrected and fit._description.is_corrected
-    return tables | {"uncorrected": table_of(fit.uncorrected)} if has_two else tables
+    return tables | {"uncorrected": table_of(mle_of(fit))} if has_two else tables
 
 
 def _coefficients(
-    fit: Staggered,
+    fit: Estimates,
     figure: Figure | None,
     terms: Terms = None,
     level: float = 0.95,
@@ -50,8 +60,8 @@ def _coefficients(
     uncorrected: bool = True,
     exponentiate: bool = False,
 ) -> Figure:
-    def table_of(one: Staggered) -> pd.DataFrame:
-        table = one.tidy(level, exponentiate=exponentiate)
+    def table_of(one: Estimates) -> pd.DataFrame:
+        table = tidy(one, level, exponentiate=exponentiate)
         others = without_cells(one, table)  # the cells would bury them
         return others if terms is None and len(others) > one._result.problem.model.n_extras else table
 
@@ -60,7 +70,7 @@ def _coefficients(
 
 
 def _partial_effects(
-    fit: Staggered,
+    fit: Estimates,
     figure: Figure | None,
     terms: Terms = None,
     level: float = 0.95,
@@ -75,13 +85,13 @@ def _partial_effects(
     contrast: Any = None,
 ) -> Figure:
     given = {name: value for name, value in locals().items() if name in _OF_APE and value is not None}
-    tables = _series(fit, lambda one: partial_effects(one, ape_options(given, level)), uncorrected)
+    tables = _series(fit, lambda one: answers.ape(one, level=level, **given), uncorrected)
     title = next(iter(tables.values())).attrs.get("quantity", _PARTIAL_EFFECT)
     return intervals(tables, title, terms, labels, level, figure)
 
 
 def _event(
-    fit: Staggered,
+    fit: Estimates,
     figure: Figure | None,
     terms: EventChoice = None,
     ape: bool = False,
@@ -100,11 +110,11 @@ def _event(
     labels = labels or {}
     if means_did(fit, terms):
         options = {"scale": scale, "outcome": outcome, "exponentiate": exponentiate, "level": level}
-        answer = fit._att(EVENT, **options)
+        answer = effect_on_treated(fit, EVENT, **options)
         warn_of(answer.table)
 
-        def path_of(one: Staggered) -> pd.DataFrame:
-            return answer.table if one is fit else one._att(EVENT, **options).table
+        def path_of(one: Estimates) -> pd.DataFrame:
+            return answer.table if one is fit else effect_on_treated(one, EVENT, **options).table
 
         band = None if uniform is False else with_uniform_band(answer, level).iloc[:, -2:]
         paths = _paths_of_did(fit, _series(fit, path_of, uncorrected), band, labels)
@@ -112,8 +122,8 @@ def _event(
     if scale is not None or outcome is not None or (ape and uniform):
         raise TwowayError("`scale` and `outcome` are for a did() term, and `uniform` for that or for coefficients.")
 
-    def table_of(one: Staggered) -> pd.DataFrame:
-        return partial_effects(one, ape_options(True, level)) if ape else one.tidy(level, exponentiate=exponentiate)
+    def table_of(one: Estimates) -> pd.DataFrame:
+        return answers.ape(one, level=level) if ape else tidy(one, level, exponentiate=exponentiate)
 
     events, tables = events_of(fit, terms), _series(fit, table_of, uncorrected)
     found = [path for event in events for path in _paths_of(fit, event, tables, labels, level if uniform else None)]
@@ -122,7 +132,7 @@ def _event(
     return event_study(found, _PARTIAL_EFFECT if ape else _RATIO if exponentiate else _COEFFICIENT, level, figure)
 
 
-def _paths_of(fit: Staggered, event: Event, tables: Series, labels: Labels, band_level: float | None) -> Iterator[Path]:
+def _paths_of(fit: Estimates, event: Event, tables: Series, labels: Labels, band_level: float | None) -> Iterator[Path]:
     """An event study written with i(): one path, or one for each of the outcome's categories."""
     periods, places = list(event.positions), np.array(list(event.positions.values()))
     is_reference, main = np.array([period in event.references for period in periods]), next(iter(tables.values()))
@@ -130,18 +140,18 @@ def _paths_of(fit: Staggered, event: Event, tables: Series, labels: Labels, band
         rows, band = list(keys.values()), None
         by_period = {name: one.loc[rows].set_axis(list(keys)).reindex(periods) for name, one in tables.items()}
         if band_level is not None:
-            answer = Answer(main.loc[rows], fit.vcov().loc[rows, rows].to_numpy())
+            answer = Answer(main.loc[rows], matrix_of(fit).loc[rows, rows].to_numpy())
             band = with_uniform_band(answer, band_level).iloc[:, -2:].set_axis(list(keys)).reindex(periods)
         says_more = event.name != event.variable or outcome is not None
         title = term_label(event.name if outcome is None else (event.name, outcome), labels) if says_more else ""
         yield Path(title, term_label(event.variable, labels), periods, places, is_reference, by_period, band)
 
 
-def _paths_of_did(fit: Staggered, tables: Series, band: pd.DataFrame | None, labels: Labels) -> Iterator[Path]:
+def _paths_of_did(fit: Estimates, tables: Series, band: pd.DataFrame | None, labels: Labels) -> Iterator[Path]:
     """The effect by time since treatment: one path, or one for each of the outcome's categories."""
-    index, adoption, outcome = next(iter(tables.values())).index, fit._treated.adoption, fit._description.outcome
+    index, adoption, outcome = next(iter(tables.values())).index, treated(fit).adoption, fit._description.outcome
     times = set(index.get_level_values(EVENT))
-    doubtful = [label[0] for label in fit._with_few_clusters(fit._treated.groups([EVENT]))]
+    doubtful = [label[0] for label in treated(fit).with_few_clusters(treated(fit).groups([EVENT]), fit._covariance)]
     periods = sorted(times | set(adoption.references))
     is_reference = np.array([period not in times for period in periods])
 
@@ -161,31 +171,66 @@ def _paths_of_did(fit: Staggered, tables: Series, band: pd.DataFrame | None, lab
         )
 
 
-def _calendar(fit: Staggered) -> dict[Any, int]:
+def _margins(
+    fit: Estimates,
+    figure: Figure | None,
+    at: At = None,
+    by: By = None,
+    contrast: Contrast = None,
+    outcome: Any = None,
+    variables: Variables = None,
+    change: Any = None,
+    scale: str = "response",
+    population: bool = False,
+    vcov: Vcov | None = None,
+    level: float = 0.95,
+    labels: Labels | None = None,
+) -> Figure:
+    """Draw `margins` along the first variable in `at`, or else in `by`. With `variables`, draw their `ape`."""
+    if not at and by is None:
+        raise TwowayError(
+            "Say what the plot runs along: at='age' for its range, at={'age': [30, 40, 50]}, or by='year'."
+        )
+    options = {"outcome": outcome, "by": by, "contrast": contrast, "population": population, "vcov": vcov}
+    if variables is not None:
+        table = answers.ape(fit, variables, at=at, change=change, scale=scale, level=level, **options)
+    elif change is not None or scale != "response":
+        raise TwowayError("`change` and `scale` are for partial effects: name their variable, as in variables='x'.")
+    else:
+        table = answers.margins(fit, at, level=level, **options)
+    names = [str(name) for name in table.index.names]
+    in_panels = [name for name in names if name in ("term", "outcome")]
+    along = next(name for name in names if name not in in_panels)
+    title = f"{table.attrs['quantity']},\nwith its {100 * level:g}% interval"
+    marks_zero = variables is not None or contrast is not None
+    return profile(table, along, in_panels, title, labels or {}, marks_zero, figure)
+
+
+def _calendar(fit: Estimates) -> dict[Any, int]:
     sample = fit._result.problem.sample
     return {} if sample.calendar is None else dict(zip(sample.period_labels, sample.calendar, strict=True))
 
 
-def _effects(fit: Staggered, figure: Figure | None) -> Figure:
+def _effects(fit: Estimates, figure: Figure | None) -> Figure:
     sample = fit._result.problem.sample
     base = sample.categories[0] if sample.categories else None
     problem = fit._result.problem
     sets = {side: problem.sample.effects[side].name for side in problem.sample.intercept_sides}
     for side in problem.bases:
         sets |= {title: title for title in problem.effect_titles(side) if title != problem.title(side)}
-    return effects(fit.fixef(), sets, _calendar(fit), base, figure)
+    return effects(answers.fixef(fit), sets, _calendar(fit), base, figure)
 
 
-def _trace(fit: Staggered, figure: Figure | None, terms: Terms = None) -> Figure:
+def _trace(fit: Estimates, figure: Figure | None, terms: Terms = None) -> Figure:
     draws = as_posterior(fit._result, 'plot("trace")').draws
-    return trace(draws.common, fit.coef(), fit.converged, terms, figure)
+    return trace(draws.common, coef(fit), fit.converged, terms, figure)
 
 
 _KINDS: dict[str, Callable[..., Figure]] = {
     "coef": _coefficients,
     "ape": _partial_effects,
     "event": _event,
-    "margins": margins_plot,
+    "margins": _margins,
     "effects": _effects,
     "trace": _trace,
 }
@@ -197,7 +242,7 @@ def options_of_plot(kind: str) -> list[str]:
     return list(signature(_KINDS[kind]).parameters)[1:]
 
 
-def plot(fit: Staggered, kind: str = "coef", figure: Figure | None = None, **options: Any) -> Figure:
+def plot(fit: Estimates, kind: str = "coef", figure: Figure | None = None, **options: Any) -> Figure:
     """Draw one kind of plot, on a new figure or on an empty one of the caller's."""
     known = options_of_plot(kind)
     for name in options:

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from twoway_jax.api.result import Fit
-from twoway_jax.api.showing import average
 from twoway_jax.averages.settings import AverageSettings
 from twoway_jax.errors import TwowayError, check_choice
 from twoway_jax.reporting.formats import LONG_RUN, title_of
@@ -52,7 +51,7 @@ def ask(fit: Fit, name: str, options: Mapping[str, Any]) -> Reply:
         signature(method).bind(**options)
     except TypeError as error:
         raise TwowayError(f"`{name}` is {error}.") from None
-    return Reply(name, options.get("restrictions"), average(fit, name, options))
+    return Reply(name, options.get("restrictions"), method(**options))
 
 
 def applies(name: str, fit: Fit) -> bool:

@@ -1,4 +1,4 @@
-"""`Fit`: its numbers, and the ways to show and keep them."""
+"""`Fit`: the record of estimates, with the functions on it as its methods."""
 
 import os
 from collections.abc import Callable, Mapping
@@ -8,23 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from twoway_jax.api import saving
-from twoway_jax.api.checking import Checking
-from twoway_jax.api.describing import Describing
-from twoway_jax.api.events import EventChoice, pretrend_test
-from twoway_jax.api.few_clusters import FewClusters
-from twoway_jax.api.instrumented import Instrumented
-from twoway_jax.api.method_specific import MethodSpecific
-from twoway_jax.api.showing import ApeChoice
-from twoway_jax.api.staggered import Staggered
-from twoway_jax.api.summarising import summarise
-from twoway_jax.errors import checks_options, counted, missing_attribute, warn
+from twoway_jax.api import answers, estimates, events, method_specific, saving, staggered, summarising, testing
+from twoway_jax.api import notes as findings
+from twoway_jax.api.estimates import Estimates
+from twoway_jax.errors import counted, missing_attribute, warn
 from twoway_jax.families import Family
-from twoway_jax.preparation.options import Options, Vcov
-from twoway_jax.reporting.arviz_export import to_arviz
-from twoway_jax.reporting.labels import Labels
+from twoway_jax.preparation.options import Options
 from twoway_jax.reporting.report import FORMATS
-from twoway_jax.reporting.summary import Summary
 from twoway_jax.runtime.compiled import in_float64
 
 if TYPE_CHECKING:
@@ -32,36 +22,43 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(Checking, Staggered, FewClusters, MethodSpecific, Instrumented, Describing):
+class Fit(Estimates):
     """A fitted model. Wherever a method takes `vcov`, None means the choice made in `fit`."""
 
-    @checks_options
-    def summary(
-        self,
-        ape: ApeChoice = False,
-        *,
-        vcov: Vcov | None = None,
-        level: float = 0.95,
-        labels: Labels | None = None,
-        digits: int | None = None,
-        exponentiate: bool = False,
-        cells: bool = False,
-    ) -> Summary:
-        """A readable report: text in a terminal, a table in Jupyter, or Markdown, HTML and LaTeX on request.
+    coef = estimates.coef
+    se = estimates.se
+    vcov = estimates.vcov
+    tidy = estimates.tidy
+    confint = estimates.confint
+    with_vcov = findings.with_vcov
+    check = findings.check
+    ape = answers.ape
+    margins = answers.margins
+    average = answers.average
+    long_run = answers.long_run
+    combine = answers.combine
+    fixef = answers.fixef
+    predict = answers.predict
+    att = staggered.att
+    pretrend_test = events.pretrend_test
+    wald_test = testing.wald_test
+    wild_test = testing.wild_test
+    score_test = testing.score_test
+    instrument_tests = testing.instrument_tests
+    bootstrap = method_specific.bootstrap
+    bias_terms = method_specific.bias_terms
+    sensitivity = method_specific.sensitivity
+    diagnostics = method_specific.diagnostics
+    cross_check = method_specific.cross_check
+    to_arviz = method_specific.to_arviz
+    summary = summarising.summary
+    describe = summarising.describe
 
-        With `did` in the formula, it leads with the effect on the treated.
-
-        Args:
-            ape: add the average partial effects: True, or the options of `ape` as a dict.
-            vcov: another covariance than the fit's.
-            level: of the intervals.
-            labels: term -> the text to show for it, or a `Latex`.
-            digits: decimal places. By default 4, or as many more as show two digits of every standard error.
-            exponentiate: show odds or rate ratios, as `tidy` does.
-            cells: also list `did`'s coefficient for each cohort and period.
-        """
-        fit = self._under(vcov)
-        return summarise(fit, ape, level, labels, digits, exponentiate, cells, fit._instrument_facts())
+    notes = property(findings.notes)
+    uncorrected = property(estimates.uncorrected)
+    first_stage = property(testing.first_stage)
+    base = property(method_specific.base)
+    failures = property(method_specific.failures)
 
     def plot(self, kind: str = "coef", **options: Any) -> "Figure":
         """A Matplotlib figure.
@@ -77,31 +74,6 @@ class Fit(Checking, Staggered, FewClusters, MethodSpecific, Instrumented, Descri
         from twoway_jax.api.plotting import plot
 
         return plot(self, kind, **options)
-
-    @checks_options
-    def pretrend_test(
-        self, terms: EventChoice = None, *, before: Any = None, cells: bool = False, vcov: Vcov | None = None
-    ) -> pd.Series:
-        """The Wald test that an event study's coefficients before the event are all zero.
-
-        For did(..., control="never") it tests their means by time to treatment, as `att(by="event", scale="index")`
-        gives them. Under robust standard errors it leaves out, and names, the times that few treated clusters have.
-
-        Args:
-            terms: which of several event studies, such as "year:treated". By default all of them, jointly.
-            before: test the periods before this one. By default those before the reference.
-            cells: for `did`, test each cohort's coefficient in each earlier period. This needs large cohorts.
-            vcov: another covariance than the fit's.
-        """
-        return pretrend_test(self._under(vcov), terms, before, cells)
-
-    @in_float64
-    def to_arviz(self, effects: bool = False, ape: bool = False) -> Any:
-        """The draws for ArviZ: "coef" by (chain, draw, term), and on request the effects and the partial effects."""
-        from twoway_jax.inference.diagnostics import as_posterior
-        from twoway_jax.inference.labelled_draws import labelled_draws
-
-        return to_arviz(*labelled_draws(as_posterior(self._result, "to_arviz"), effects, ape))
 
     @in_float64
     def save(self, path: Any, **options: Any) -> None:
@@ -119,7 +91,9 @@ class Fit(Checking, Staggered, FewClusters, MethodSpecific, Instrumented, Descri
             raise missing_attribute(self, "fit", name)
 
     def __copy__(self) -> "Fit":
-        return replace(self)  # nothing in it ever changes
+        copy = replace(self)
+        copy._kept.update(self._kept)  # nothing else in it ever changes
+        return copy
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Fit":
         return self.__copy__()
@@ -173,18 +147,18 @@ class Fit(Checking, Staggered, FewClusters, MethodSpecific, Instrumented, Descri
 
 @in_float64
 def _unpickled(results: dict[str, Any], options: Options, frame: pd.DataFrame, index: pd.Index) -> Fit:
-    return Fit(*saving.restored(results, options, frame, index))
+    return saving.restored(Fit, results, options, frame, index)
 
 
 @in_float64
 def load(
     path: Any, family: str | Family | None = None, functions: Mapping[str, Callable[..., Any]] | None = None
 ) -> Fit:
-    """Open a fit that `Fit.save` wrote. Nothing is estimated again, and nothing in the file is run.
+    """Open a fit that `Fit.save` wrote. No coefficient is estimated again, and nothing in the file is run.
 
     Args:
         path: the file.
         family: the `Family` of the fit, if it was your own.
         functions: the functions that were passed to `fit`, if any.
     """
-    return Fit(*saving.load(path, family, functions))
+    return saving.load(Fit, path, family, functions)

@@ -10,16 +10,17 @@ import jax
 import numpy as np
 import pandas as pd
 
-from twoway_jax.api.estimates import Estimates
+from twoway_jax.api.estimates import Estimates, Fitted, require_of
+from twoway_jax.api.notes import FINDINGS, diagnosed
 from twoway_jax.conventions import Conventions
 from twoway_jax.core.panel import Status
 from twoway_jax.covariances.choice import choose_covariance
-from twoway_jax.errors import TwowayError, check_choice, listing, suggestion
+from twoway_jax.errors import Caution, TwowayError, check_choice, listing, suggestion
 from twoway_jax.estimators.bootstrap import result as bootstrap
 from twoway_jax.estimators.fitting import problem_for
 from twoway_jax.estimators.instruments.first_stage import fit_first_stage
 from twoway_jax.estimators.instruments.result import controlled
-from twoway_jax.estimators.method import Record, Result
+from twoway_jax.estimators.method import Record
 from twoway_jax.estimators.methods import METHODS
 from twoway_jax.estimators.records import Mismatch, pack_point, unpack_point
 from twoway_jax.families import FAMILIES, Family, as_family
@@ -35,7 +36,6 @@ from twoway_jax.storage.frames import pack_frame, pack_index, pack_value, unpack
 from twoway_jax.version import __version__
 
 Functions = Mapping[str, Callable[..., Any]]
-FitFields = tuple[Options, FirstFit, Result, str | None]
 _SAMPLERS = {"MH": MH, "NUTS": NUTS}
 _ROW_OPTIONS = ("offset", "weights")
 _PLAIN_OPTIONS = [
@@ -115,7 +115,7 @@ def _chosen_columns(fit: Estimates, columns: Iterable[str] | None) -> pd.DataFra
     for name in further:
         if name not in names:
             raise TwowayError(f"There is no column {name!r} to save.{suggestion(name, names)}")
-    asked = choose_covariance(fit._options, fit._result.error_rules, fit._result.problem)
+    asked = choose_covariance(fit._options, fit._result.traits, fit._result.problem)
     needed = [*sample.index_columns, *sample.design.blueprint.table, *asked.columns]
     frame = sample.frame.loc[:, names.isin(needed + further)]
     # A formula can name a column that it does not use, as in "x + z - z".
@@ -140,7 +140,7 @@ def _restored_first_fit(record: Record, problem: Problem) -> FirstFit:
 def results_of(fit: Estimates) -> Record:
     """All of a fit but its options and its data."""
     problem, mle = fit._first
-    problem.devices.one_host_only("Saving")
+    require_of(fit, "save")
     first_fit = {
         "dropped_terms": list(problem.dropped_terms.items()),
         "separated": np.flatnonzero(problem.status == Status.SEPARATED),
@@ -150,10 +150,18 @@ def results_of(fit: Estimates) -> Record:
         "centre": problem.centre,
         "mle": pack_point(problem, mle.params, mle),
     }
-    return {"first_fit": first_fit, "method": fit.method, "reason": fit.reason, "result": fit._result.record()}
+    results: Record = {
+        "first_fit": first_fit,
+        "method": fit.method,
+        "reason": fit.reason,
+        "result": fit._result.record(),
+    }
+    if FINDINGS in fit._kept:
+        results[FINDINGS] = [[str(note), getattr(note, "brief", None)] for note in fit._kept[FINDINGS]]
+    return results
 
 
-def restored(results: Record, options: Options, frame: pd.DataFrame, index: pd.Index) -> FitFields:
+def restored(kind: type[Fitted], results: Record, options: Options, frame: pd.DataFrame, index: pd.Index) -> Fitted:
     """The fit whose `results_of` these are."""
     saved, record = results["first_fit"], results["result"]
     sample = replace(read_sample(options, frame), index=index)
@@ -163,7 +171,10 @@ def restored(results: Record, options: Options, frame: pd.DataFrame, index: pd.I
         problem = problem.without(np.isin(np.arange(len(problem.sample.y)), saved["separated"]))
     first = _restored_first_fit(saved, with_basis(problem) if saved["basis"] else problem)
     result = bootstrap.restored(METHODS[results["method"]].restore(record, options, first), record)
-    return options, first, controlled(result, first, stage), results["reason"]
+    fit = kind(options, first, controlled(result, first, stage), results["reason"])
+    if FINDINGS in results:
+        fit._kept[FINDINGS] = tuple(Caution(text, brief) if brief else text for text, brief in results[FINDINGS])
+    return diagnosed(fit, in_any_size=False)
 
 
 def options_of(fit: Estimates) -> Options:
@@ -188,18 +199,19 @@ def save(fit: Estimates, path: Any, *, columns: Iterable[str] | None = None, **u
     archive.write(path, document)
 
 
-def load(path: Any, family: str | Family | None, functions: Functions | None) -> FitFields:
+def load(kind: type[Fitted], path: Any, family: str | Family | None, functions: Functions | None) -> Fitted:
     """The fit that `save` wrote to `path`."""
     path = archive.as_path(path)
     document = archive.read(path)
     try:
         options, frame = _unpack_options(path, document["options"], family, functions), unpack_frame(document["frame"])
         results = {name: document[name] for name in ("first_fit", "method", "reason", "result")}
+        results |= {FINDINGS: document[FINDINGS]} if FINDINGS in document else {}
         index = unpack_index(document["index"], len(frame))
     except (KeyError, TypeError) as error:
         raise TwowayError(f"{path} is damaged ({error!r}): copy it again, or save the fit anew.") from error
     try:
-        return restored(results, options, frame, index)
+        return restored(kind, results, options, frame, index)
     except Mismatch as difference:
         advice = f"Open it with twoway_jax {document['written_by']}, which wrote it, or fit again"
         if functions or not document["options"]["built_in"]:

@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from twoway_jax.api.answers import Answers
+from twoway_jax.api import answers, staggered
+from twoway_jax.api.estimates import (
+    Estimates,
+)
 from twoway_jax.api.events import event_names
-from twoway_jax.api.staggered import Staggered
-from twoway_jax.averages.partial_effects import partial_effects as partial_effect_requests
+from twoway_jax.api.notes import treated
+from twoway_jax.averages.partial_effects import partial_effects
 from twoway_jax.averages.settings import AverageSettings
 from twoway_jax.errors import TwowayError, check_choice, check_count
 from twoway_jax.reporting.labels import Labels, checked_labels
@@ -27,9 +30,12 @@ _MOST_DIGITS = 17
 def ape_options(ape: ApeChoice, level: float = _USUAL_LEVEL, option: str = "ape") -> dict[str, Any] | None:
     """The keywords for the method of `Fit` that `option` names; None if its table is not wanted."""
     if isinstance(ape, Mapping):
-        known = {*signature(getattr(Staggered, option)).parameters, *AverageSettings.__dataclass_fields__}
+        known = {
+            *signature(staggered.att if option == "att" else getattr(answers, option)).parameters,
+            *AverageSettings.__dataclass_fields__,
+        }
         for name in ape:
-            check_choice(f"option in `{option}`", name, sorted(known - {"self", "level", "settings"}))
+            check_choice(f"option in `{option}`", name, sorted(known - {"fit", "level", "settings"}))
     elif not isinstance(ape, bool | np.bool_):
         raise TwowayError(f"`{option}` must be True or False, or options such as {{'by': 'region'}}, not {ape!r}.")
     elif not ape:
@@ -37,45 +43,32 @@ def ape_options(ape: ApeChoice, level: float = _USUAL_LEVEL, option: str = "ape"
     return (dict(ape) if isinstance(ape, Mapping) else {}) | ({} if level == _USUAL_LEVEL else {"level": level})
 
 
-def average(fit: Answers, name: str, options: Mapping[str, Any]) -> pd.DataFrame:
-    """What the fit's method of that name gives. It is kept, as it may have cost a run of the chains or a bootstrap."""
-    kept, key = vars(fit).setdefault("_shown_averages", {}), (name, repr(sorted(options.items())))
-    if key not in kept:
-        kept[key] = getattr(fit, name)(**options)
-    return kept[key]
-
-
-def partial_effects(fit: Answers, options: Mapping[str, Any] | None) -> pd.DataFrame:
-    """The fit's table of partial effects under these options."""
-    return average(fit, "ape", options) if options else fit._default_ape
-
-
 @in_float64
-def lacks_partial_effects(fit: Answers) -> bool:
+def lacks_partial_effects(fit: Estimates) -> bool:
     """Whether the family has partial effects but no variable of this model does, as with did() alone."""
     problem = fit._result.problem
-    return problem.model.has_mean and not any(partial_effect_requests(problem))
+    return problem.model.has_mean and not any(partial_effects(problem))
 
 
-def without_cells(fit: Staggered, table: pd.DataFrame, but: Collection[str] = ()) -> pd.DataFrame:
+def without_cells(fit: Estimates, table: pd.DataFrame, but: Collection[str] = ()) -> pd.DataFrame:
     """A table of coefficients without those that hold the `did` term, which `att` sums up."""
     if fit._adoption is None:
         return table
     problem = fit._result.problem
-    places = np.arange(problem.model.index_dim)[:, None] * len(problem.terms) + fit._treated.columns
+    places = np.arange(problem.model.index_dim)[:, None] * len(problem.terms) + treated(fit).columns
     return table.drop(table.index[places.ravel()].difference(list(but)))
 
 
-def names_in(fit: Staggered) -> list[str]:
+def names_in(fit: Estimates) -> list[str]:
     """All that any of a fit's tables and plots may show a label for, so that one dict of labels serves them all."""
     described, sample = fit._description, fit._result.problem.sample
     changes = (change.label for change in sample.design.changes())
     variables = map(variable_label, model_variables(sample.design.blueprint))
     others = [described.outcome, *described.effects.values(), *event_names(fit), *map(str, sample.frame.columns)]
-    return list(dict.fromkeys([*fit.coef().index, *changes, *variables, *others]))
+    return list(dict.fromkeys([*fit._terms, *changes, *variables, *others]))
 
 
-def labels_for(fit: Staggered, labels: Labels | None) -> Labels:
+def labels_for(fit: Estimates, labels: Labels | None) -> Labels:
     """The option `labels`, each of which must be for something of this fit."""
     return checked_labels(labels, names_in(fit) if labels else ())
 

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from twoway_jax.averages.question import Question
+from twoway_jax.compatibility.refusals import require
+from twoway_jax.compatibility.traits import Traits
 from twoway_jax.core.averaging import Request
 from twoway_jax.errors import TwowayError, suggestion
 from twoway_jax.problem.problem import Problem
@@ -41,7 +43,7 @@ def _groups_of(problem: Problem, column: Any) -> tuple[np.ndarray, list[Any]]:
 
 def grouped(problem: Problem, by: By, question: Question) -> Question:
     """Repeat each request for each value of the column `by`, or each combination of several, that has rows."""
-    problem.devices.one_host_only("`by`")
+    require("by", Traits(problem))
     columns = list(by) if isinstance(by, list | tuple) and by else [by]
     codes, values = zip(*(_groups_of(problem, column) for column in columns), strict=True)
     if len(set(columns)) < len(columns):

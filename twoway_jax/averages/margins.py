@@ -13,7 +13,7 @@ from twoway_jax.sample.set_values import At, points_of
 def margins(problem: Problem, at: At = None, outcome: Any = None) -> Question:
     """One request for each combination of the values in `at`, and each category of an ordered or categorical model."""
     response, points = (
-        Response.of(problem, outcome, "Average predictions"),
+        Response.of(problem, outcome, "margins"),
         points_of(problem.sample.design.blueprint, at),
     )
     check_points(problem, points)

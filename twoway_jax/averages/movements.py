@@ -137,9 +137,7 @@ def _movement(problem: Problem, change: Change | None, point: Point, after: obje
     try:
         rows = rows_at(blueprint, point.values) if point.values else RowsAt({}, None, {})
     except TwowayError as error:  # whose advice is about the data
-        raise TwowayError(
-            f"Give `at` other values: with {listing(point.labels)}, {str(error).partition('. ')[0]}."
-        ) from None
+        raise TwowayError(f"Give `at` other values: with {listing(point.labels)}, {error.cause}.") from None
     moved = () if change is None else change.columns
     if held and change is not None and change.move is not None:
         change = change.move.on(blueprint)

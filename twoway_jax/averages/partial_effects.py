@@ -117,7 +117,7 @@ def _question(problem: Problem, variables: Variables, at: At, change: Any, scale
     check_choice("scale", scale, _TITLES)
     if scale == "elasticity" and change is not None:
         raise TwowayError("An elasticity is a derivative. With `change`, write scale='semi-elasticity'.")
-    blueprint, response = problem.sample.design.blueprint, Response.of(problem, outcome, "Partial effects")
+    blueprint, response = problem.sample.design.blueprint, Response.of(problem, outcome, "ape")
     changes, points = _chosen(problem, variables, change), points_of(blueprint, at)
     check_points(problem, points)
     (quantity, infinite), left_out, requests = _on_scale(problem, response, scale), [], list[Request]()

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from twoway_jax.compatibility.refusals import require
+from twoway_jax.compatibility.traits import Traits
 from twoway_jax.core.binding import link_of
 from twoway_jax.core.model import Columns, Model
 from twoway_jax.core.quantities import FAR, PartialEffect
@@ -20,15 +22,6 @@ from twoway_jax.runtime.compiled import compiled
 BOTH_ENDS = (-1, 1)
 
 
-def check_mean(problem: Problem, purpose: str) -> None:
-    """Refuse a family that gives no mean. `purpose` names what needs one, in the plural."""
-    if not problem.model.has_mean:
-        raise TwowayError(
-            f"{purpose} need the outcome's mean, which the family {problem.model.family.name!r} does not give: "
-            "add its `mean`, or for a discrete outcome make exp(loglik) sum to one."
-        )
-
-
 class Response(NamedTuple):
     """What `outcome=` chooses."""
 
@@ -36,14 +29,14 @@ class Response(NamedTuple):
     categories: tuple[int, ...]  # the positions of those to report; (0,) for an outcome that has one mean
 
     @classmethod
-    def of(cls, problem: Problem, outcome: Any, purpose: str) -> "Response":
+    def of(cls, problem: Problem, outcome: Any, request: str) -> "Response":
         """From a mean's name, or from one or several categories of an ordered or categorical outcome."""
         if not problem.model.outcome.labelled:
             problem.model.family.check_mean_name(mean := OBSERVED if outcome is None else outcome)
             if mean == OBSERVED:
-                check_mean(problem, purpose)
+                require(request, Traits(problem))
             return cls(mean, (0,))
-        check_mean(problem, purpose)
+        require(request, Traits(problem))
         categories = problem.sample.categories or ()
         codes = {spelled(category): code for code, category in enumerate(categories)}
         several = isinstance(outcome, Iterable) and not isinstance(outcome, str)

@@ -8,7 +8,8 @@ import jax
 from jax import Array
 
 from twoway_jax.averages.movements import members
-from twoway_jax.averages.responses import check_mean
+from twoway_jax.compatibility.refusals import require
+from twoway_jax.compatibility.traits import Traits
 from twoway_jax.core.averaging import LARGEST_AVERAGE, Averaging, Request, plain_average
 from twoway_jax.core.panel import Panel, Params
 from twoway_jax.core.quantities import Row, RowFunction
@@ -60,13 +61,8 @@ class _LongRun:
 
 def long_run(problem: Problem) -> list[Request]:
     """Over all rows, and with those of the stayers counted as zero."""
-    lags, outcome = problem.outcome_lags, problem.model.outcome
-    if not outcome.finite or outcome.labelled or list(lags.values()) != [1] or len(problem.dynamic_columns) != 1:
-        raise TwowayError(
-            "The long-run probability is for a binary outcome whose past enters through its first lag alone, "
-            "as in y ~ lag(y) + x. For another model, write the function and pass it to `average`."
-        )
-    check_mean(problem, "Long-run probabilities")
+    require("long_run", Traits(problem))
+    lags = problem.outcome_lags
     function = RowFunction(
         _LongRun(problem.term_names[next(iter(lags))]), tuple(problem.term_names), tuple(problem.names)
     )

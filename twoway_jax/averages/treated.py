@@ -1,7 +1,7 @@
 """The effect on the treated: which rows it averages over, in which groups, and on which scale."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -10,11 +10,16 @@ import pandas as pd
 
 from twoway_jax.averages.question import Question
 from twoway_jax.averages.responses import Response
+from twoway_jax.compatibility.refusals import require
+from twoway_jax.compatibility.traits import Traits
 from twoway_jax.core.averaging import Averaging, Request
 from twoway_jax.core.panel import Status
 from twoway_jax.core.treatment import Treatment, TreatmentEffect
+from twoway_jax.covariances.covariance import Covariance
+from twoway_jax.covariances.sandwich import Sandwich
 from twoway_jax.errors import Caution, TwowayError, counted, listing, suggestion
 from twoway_jax.families.family import OBSERVED
+from twoway_jax.formula.coding import spelled
 from twoway_jax.problem.problem import SEPARATES, Problem
 from twoway_jax.rules_of_thumb import FEWEST_CLUSTERS_FOR_A_COHORT, FEWEST_TREATED_CLUSTERS
 from twoway_jax.sample.adoption import Adoption
@@ -41,9 +46,8 @@ class Treated:
 
     def _in_rows(self, of_cells: Any) -> np.ndarray:
         """(n,) the rows of some cells that an average counts. A separated multinomial row has no known limit."""
-        status = self.problem.status
-        unknown = (status == Status.SEPARATED) & self.problem.model.outcome.vector_index
-        return np.append(of_cells, False)[self.cell] & (status <= Status.INFINITE_PERIOD) & ~unknown
+        unknown = (self.problem.status == Status.SEPARATED) & self.problem.model.outcome.vector_index
+        return np.append(of_cells, False)[self.cell] & self.problem.averaged & ~unknown
 
     @cached_property
     def columns(self) -> np.ndarray:
@@ -67,8 +71,7 @@ class Treated:
             return is_estimated
         problem.devices.one_host_only("The effect on the treated, where cells have lost their controls,")
         terms, n_estimated = np.append(problem.terms, collinear), len(problem.terms)
-        x = problem.devices.put(problem.placement.table(problem.sample.x[terms]))
-        triangle = residual_triangle(replace(problem, terms=terms, panel=replace(problem.panel, x=x)))[0]
+        triangle = residual_triangle(problem, problem.sample.x[terms])[0]
         estimated, dropped = triangle[:, :n_estimated], triangle[:, n_estimated:]
         parts = np.linalg.lstsq(estimated, dropped)[0] * np.linalg.norm(estimated, axis=0)[:, None]
         sizes = np.sqrt(problem.sample.x[collinear][:, problem.kept].mean(1))
@@ -107,10 +110,10 @@ class Treated:
         rows = self._in_rows(self.is_measured & (event < 0 if before else (event >= 0) | (EVENT in by)))
         if not self.problem.devices.total(rows.any()):
             which = "cell before the treatment" if before else "treated cell"
-            raise TwowayError(" ".join([f"No {which} has an estimate against the controls.", *self.notes()]))
+            raise TwowayError(f"No {which} has an estimate against the controls.", " ".join(self.notes()))
         if not by:
             return {(): rows}
-        self.problem.devices.one_host_only("`by`")
+        require("by", Traits(self.problem))
         places = np.flatnonzero(rows)
         keys = pd.DataFrame({name: self._values(name, places) for name in by})
         groups = {}
@@ -119,15 +122,32 @@ class Treated:
             groups[label][places[group.index]] = True
         return groups
 
-    def with_few_clusters(self, groups: Groups, clusters: Sequence[str]) -> list[tuple[Any, ...]]:
+    def cautions(self, covariance: Covariance, by: Sequence[str] = ()) -> list[str]:
+        """The warnings on the effects in the groups of `by`."""
+        try:
+            thin = self.with_few_clusters(self.groups(list(by)), covariance)
+        except TwowayError:  # no cell has an estimate
+            thin = []
+        if not thin:
+            return self.notes()
+        labels = listing(("/".join(map(spelled, label)) for label in thin), 8)
+        which = f" for {'/'.join(by)} {labels}" if by else ""
+        text = (
+            f"Do not rely on the standard errors of the effect on the treated{which}. Few treated units or clusters "
+            "stand behind it for its number of cohorts, and robust or clustered standard errors then miss much of "
+            "their noise."
+        )
+        return [*self.notes(), Caution(text, f"Few treated clusters{which}: the standard errors are too small.")]
+
+    def with_few_clusters(self, groups: Groups, covariance: Covariance) -> list[tuple[Any, ...]]:
         """The groups whose robust standard errors miss much of the treated units' own noise.
 
         A cohort's residuals sum to zero in each of its cells, so a sandwich loses one cluster for each cohort.
         """
         problem, sample = self.problem, self.problem.sample
-        if problem.devices.n_hosts > 1:
+        if problem.devices.n_hosts > 1 or not isinstance(covariance, Sandwich):
             return []
-        of_units = [name for name in clusters if self.adoption.time not in sample.columns_of(name)]
+        of_units = [name for name in covariance.clusters if self.adoption.time not in sample.columns_of(name)]
         ways = [sample.codes_of(name) for name in of_units] or [
             np.arange(len(sample.y)) if sample.repeats else sample.unit
         ]

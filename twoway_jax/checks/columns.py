@@ -12,7 +12,6 @@ import numpy as np
 
 from twoway_jax.checks.residuals import residuals
 from twoway_jax.core.layout import PERIOD, UNIT
-from twoway_jax.estimators.moments.differenced.scope import link
 from twoway_jax.formula.trees import Node, Variable, shifted, variables_in
 from twoway_jax.problem.problem import Problem
 from twoway_jax.sample.design import Design
@@ -81,16 +80,9 @@ class Suspects:
     def _factors(self, column: int) -> list[Node]:
         return self.problem.sample.design.blueprint.layout.factors([column])
 
-    def _neighbours(self, steps: int) -> np.ndarray:
-        """(n,) each row's sample row so many periods earlier, or -1."""
-        sample = self.problem.sample
-        place = np.full(len(sample.frame) + 1, -1)
-        place[sample.rows] = np.arange(len(sample.rows))
-        return np.asarray(place[sample.design.blueprint.history.index.earlier(steps)[sample.rows]])
-
     @cached_property
     def _earlier(self) -> np.ndarray:
-        return self._neighbours(1)
+        return self.problem.sample.earlier_rows(1)
 
     @cached_property
     def _no_order(self) -> str:
@@ -124,8 +116,7 @@ class Suspects:
 
     def _at(self, neighbours: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The values (c, n) in each row's neighbour, less what this period's regressors predict; else zero."""
-        sample = self.problem.sample
-        return residuals(sample, neighbours >= 0, sample.x[self._exogenous], values[:, neighbours])
+        return residuals(self.problem, neighbours >= 0, self.problem.sample.x[self._exogenous], values[:, neighbours])
 
     def _may_respond(self, variable: Variable) -> bool:
         """False for a trait, a trend such as age, and what is the same for every unit in a period."""
@@ -180,7 +171,7 @@ class Suspects:
         terms = self._by_term(sorted({*self._regressors, *sample.endogenous_columns} & {*self.problem.terms.tolist()}))
         reasons = {term: self._why_no_lead(columns) for term, columns in terms.items()}
         tried = [column for term, columns in terms.items() if not reasons[term] for column in columns]
-        later = self._neighbours(-1)
+        later = self.problem.sample.earlier_rows(-1)
         leads = dict(zip(tried, self._at(later, sample.x[tried]), strict=True))
         for term, columns in terms.items():
             if reasons[term]:
@@ -251,7 +242,7 @@ class Suspects:
             term, values = " + ".join(self._by_term(sources, 1)), sample.x[sources]
         elif model.outcome.finite:
             values = table[:, sample.y.astype(int)]
-        elif link(problem) == "log":
+        elif problem.link == "log":
             term, values = f"log1p({term})", np.log1p(sample.y)[None]
         else:
             values = sample.y[None]

@@ -12,13 +12,13 @@ from twoway_jax.checks.columns import NotMade, Suspect
 from twoway_jax.checks.residuals import independent, residuals
 from twoway_jax.covariances.choice import check_vcov, choose_covariance
 from twoway_jax.covariances.influence import Influence
+from twoway_jax.covariances.wald import ChiSquared, wald
 from twoway_jax.errors import TwowayError
-from twoway_jax.estimators.auto.short_panels import RULES, verdict_on
+from twoway_jax.estimators.auto.choice import FOR_SHORT_PANELS, verdict_on
 from twoway_jax.estimators.likelihood.analytical import Analytical
 from twoway_jax.estimators.likelihood.corrections import default_bandwidth
 from twoway_jax.estimators.method import Method, Result, key_from
 from twoway_jax.estimators.moments.differenced.method import Differenced
-from twoway_jax.inference.hypotheses import standardiser_of
 from twoway_jax.preparation.first_fit import FirstFit, quiet_mle
 from twoway_jax.preparation.options import Options
 from twoway_jax.preparation.set_up import set_up
@@ -32,11 +32,16 @@ class Finding(NamedTuple):
 
     suspect: Suspect
     coefficient: float  # NaN for several
-    statistic: float  # chi-squared
-    df: int
-    p_value: float
+    test: ChiSquared
     basis: str  # the kind of test, its estimator and its covariance
-    allowance: float  # for the bias that remains, in standard errors
+    allowance: float  # the most bias that the estimator is taken to leave, in standard errors
+
+    @property
+    def largest_p_value(self) -> float:
+        """Had the estimate that much bias. It says whether a verdict stands, and is never printed."""
+        statistic, df = self.test
+        with_bias = 1 - float(scipy.special.chndtr(statistic, df, self.allowance**2)) if self.allowance else 0.0
+        return max(self.test.p_value, with_bias)
 
 
 class _Estimates(NamedTuple):
@@ -90,18 +95,18 @@ class Tester:
         """The fit's clusters are kept, and units stand in for a covariance that trusts the model."""
         options, problem = self.options, self.first.problem
         vcov = options.vcov
-        if isinstance(vcov, str) and problem.model.family.quasi and method not in RULES:
+        if isinstance(vcov, str) and problem.model.family.quasi and method not in FOR_SHORT_PANELS:
             vcov = "model"  # which is a sandwich, over a network's pairs if it has any
         elif isinstance(vcov, str):
-            is_enough = method in RULES or problem.n_units >= ENOUGH_CLUSTERS
+            is_enough = method in FOR_SHORT_PANELS or problem.n_units >= ENOUGH_CLUSTERS
             vcov = {"CRV1": problem.sample.unit_name} if is_enough else "hetero"
         return replace(options.for_any_method(), method=method.name, vcov=vcov)
 
     def _exact_methods(self, wider: Problem) -> Iterator[type[Method]]:
         """The estimators without a bias in 1/T that may suit the wider model. The fit's own comes first."""
         fitted_by = type(self.result.method)
-        yield from [fitted_by] if fitted_by in RULES else []
-        yield from (method for method in RULES if method is not fitted_by and self._suits(method, wider))
+        yield from [fitted_by] if fitted_by in FOR_SHORT_PANELS else []
+        yield from (method for method in FOR_SHORT_PANELS if method is not fitted_by and self._suits(method, wider))
 
     def _suits(self, method: type[Method], wider: Problem) -> bool:
         if method is not Differenced:
@@ -113,7 +118,7 @@ class Tester:
     def _by_score(self, method: type[Method], wider: Problem) -> _Estimates:
         """One Newton step from the model as it was fitted."""
         options, problem = self._options_for(method), self.first.problem
-        rules = method.plan(options, wider).error_rules
+        rules = method.plan(options, wider).traits
         check_vcov(options.vcov, rules, problem)
         result = self._fitted.get(method, self.result)
         if type(result.method) is not method:
@@ -135,7 +140,7 @@ class Tester:
             options = replace(options, bandwidth=max(1, min(round((1.5 * length) ** 0.5), int(length) - 1)))
         first = quiet_mle(options, set_up(options, wider.sample, wider.dropped_terms, wider.devices))
         result, problem = Analytical.run(options, first)[0], first.problem
-        covariance = choose_covariance(options, result.error_rules, problem)
+        covariance = choose_covariance(options, result.traits, problem)
         added = np.flatnonzero(~np.isin(problem.names, fitted.names))
         return _Estimates(
             [problem.names[place] for place in added],
@@ -158,19 +163,16 @@ class Tester:
         places = [place for place, name in enumerate(found.names) if name.endswith(columns)]
         if not places:
             return NotMade(suspect.check, suspect.term, "its column predicts some outcomes perfectly")
+        variance = found.covariance[np.ix_(places, places)]
         try:
-            standardiser = standardiser_of(found.covariance[np.ix_(places, places)], "")
+            statistic, allowance = (wald(one[places], variance, "").statistic for one in (found.values, found.bias))
         except TwowayError:
             return NotMade(suspect.check, suspect.term, "too few clusters have any variation in its columns")
-        statistic, allowance = (float(np.sum((one[places] @ standardiser) ** 2)) for one in (found.values, found.bias))
         if found.is_clustered_wald:  # as if the residuals were those under the null, which matters with few clusters
             statistic /= 1 + statistic / _effective_units(self.first.problem, left)
         allowance = max(allowance, len(places) * (BIAS_OF_A_CHECK[suspect.check] * found.shortness) ** 2)
-        p_value = float(scipy.special.chdtrc(len(places), statistic))
-        if allowance:
-            p_value = max(p_value, 1 - float(scipy.special.chndtr(statistic, len(places), allowance)))
         coefficient = float(found.values[places[0]]) if len(places) == 1 else np.nan
-        return Finding(suspect, coefficient, statistic, len(places), p_value, found.basis, allowance**0.5)
+        return Finding(suspect, coefficient, ChiSquared(statistic, len(places)), found.basis, allowance**0.5)
 
     def together(self, tried: list[Suspect | NotMade]) -> list[Finding | NotMade]:
         """Add all the suspects at once, and test each given the others, so that one failure trips few other checks."""
@@ -178,7 +180,7 @@ class Tester:
         if not (suspects := [one for one in tried if isinstance(one, Suspect)]):
             return [*skipped]
         values = np.vstack([suspect.values for suspect in suspects])
-        left = residuals(problem.sample, problem.kept, problem.sample.x[problem.terms], values)
+        left = residuals(problem, problem.kept, problem.sample.x[problem.terms], values)
         ends, usable = np.cumsum([len(suspect.values) for suspect in suspects])[:-1], []
         for suspect, rest, is_new in zip(
             suspects, np.split(left, ends), np.split(independent(left), ends), strict=True
@@ -193,6 +195,6 @@ class Tester:
         try:
             found = self._estimates(_widened(problem, [suspect for suspect, _ in usable]))
         except TwowayError as error:
-            reason = f"the model with the added columns cannot be fitted ({str(error).partition('. ')[0].rstrip('.')})"
+            reason = f"the model with the added columns cannot be fitted ({error.cause})"
             return [*skipped, *(NotMade(suspect.check, suspect.term, reason) for suspect, _ in usable)]
         return [*(self._finding(suspect, rest, found) for suspect, rest in usable), *skipped]

@@ -23,20 +23,24 @@ _MEANINGS = {
 _ORDER = tuple(_MEANINGS)
 
 
+def _verdict(finding: Finding, n_checks: int) -> str:
+    """It is inconclusive where the bias that the estimator may leave would change it."""
+    plain, with_bias = (
+        "fails" if chance < FALSE_ALARMS / n_checks else "doubtful" if chance < USUAL_SIZE else "passes"
+        for chance in (finding.test.p_value, finding.largest_p_value)
+    )
+    is_weak = plain == "passes" and finding.allowance > LARGE_BIAS_OF_A_CHECK
+    return "inconclusive" if is_weak or plain != with_bias else plain
+
+
 def passes(finding: Finding) -> bool:
     """Whether a finding raises no doubt."""
-    return finding.p_value >= USUAL_SIZE
+    return finding.largest_p_value >= USUAL_SIZE
 
 
 def failed(findings: Sequence[Finding]) -> list[Finding]:
     """The findings that are too strong to be chance, however many checks there are."""
     return [one for one in findings if _verdict(one, len(findings)) == "fails"]
-
-
-def _verdict(finding: Finding, n_checks: int) -> str:
-    if not passes(finding):
-        return "fails" if finding.p_value < FALSE_ALARMS / n_checks else "doubtful"
-    return "inconclusive" if finding.allowance > LARGE_BIAS_OF_A_CHECK else "passes"
 
 
 def _exogeneity(findings: list[Finding], declared: Sequence[str]) -> Caution:
@@ -45,9 +49,9 @@ def _exogeneity(findings: list[Finding], declared: Sequence[str]) -> Caution:
     call = ", ".join(f'"{name}"' for name in names)
     text = (
         f"Strict exogeneity fails for {terms}: next period's value predicts this period's outcome "
-        f"({p_value(max(one.p_value for one in findings))}), which biases the coefficients. If it responds to earlier "
-        f'outcomes, fit with method="auto", predetermined=[{call}]. If instead the outcome anticipates it, add its '
-        "lead() to the formula."
+        f"({p_value(max(one.test.p_value for one in findings))}), which biases the coefficients. If it responds to "
+        f'earlier outcomes, fit with method="auto", predetermined=[{call}]. If instead the outcome anticipates it, add '
+        "its lead() to the formula."
     )
     return Caution(text, f"Strict exogeneity fails for {terms}.")
 
@@ -56,15 +60,17 @@ def _serial(finding: Finding, lags: str) -> Caution:
     terms = finding.suspect.variables
     text = (
         f"The errors may be serially correlated, so do not read the coefficient of {lags} as state dependence: last "
-        f"period's regressors predict the outcome too ({p_value(finding.p_value)}). They may instead act with a delay. "
-        f"To see which, add {' + '.join(terms[:5])}{' and so on' * (len(terms) > 5)} to the formula: signs opposite to "
-        "the current effects point to serial correlation, which no estimator here separates from state dependence."
+        f"period's regressors predict the outcome too ({p_value(finding.test.p_value)}). "
+        "They may instead act with a delay. To see which, add "
+        f"{' + '.join(terms[:5])}{' and so on' * (len(terms) > 5)} "
+        "to the formula: signs opposite to the current effects point to serial correlation, which no estimator here "
+        "separates from state dependence."
     )
     return Caution(text, f"The coefficient of {lags} may reflect serially correlated errors.")
 
 
 def _further_lag(finding: Finding, lags: str) -> Caution:
-    term, fact = finding.suspect.term, f"{finding.suspect.term} predicts the outcome ({p_value(finding.p_value)})"
+    term, fact = finding.suspect.term, f"{finding.suspect.term} predicts the outcome ({p_value(finding.test.p_value)})"
     if lags:
         text = (
             f"The model has too few lags, or the errors are serially correlated: {fact}. Either biases the coefficient "
@@ -81,7 +87,7 @@ def _further_lag(finding: Finding, lags: str) -> Caution:
 def _link(finding: Finding, _: str) -> Caution:
     text = (
         f"The link is wrong, or a term is missing: the square of the regressors' index predicts the outcome "
-        f"({p_value(finding.p_value)}). Try squares, logs or interactions of the regressors, or another family."
+        f"({p_value(finding.test.p_value)}). Try squares, logs or interactions of the regressors, or another family."
     )
     return Caution(text, "The link is wrong, or a term is missing.")
 
@@ -92,7 +98,7 @@ def advice(failures: Sequence[Finding], lags: str, declared: Sequence[str]) -> l
     `lags` lists the model's dynamic terms, and `declared` its predetermined regressors.
     """
     of_kind: dict[str, list[Finding]] = {}
-    for failure in sorted(failures, key=lambda one: (one.p_value, -one.statistic)):
+    for failure in sorted(failures, key=lambda one: (one.largest_p_value, -one.test.statistic)):
         of_kind.setdefault(failure.suspect.check, []).append(failure)
     words = {SERIAL: _serial, FURTHER_LAG: _further_lag, LINK: _link}
     cautions = [
@@ -112,10 +118,10 @@ def _remarks(findings: Sequence[Finding], skipped: Sequence[NotMade]) -> Iterato
     for reason, checks in by_reason.items():
         named = (f"{check} for {listing(terms)}" if any(terms) else check for check, terms in checks.items())
         yield f"Not checked: {' and '.join(named)}, since {reason}."
-    if wide := [one.suspect.term for one in findings if one.allowance > LARGE_BIAS_OF_A_CHECK]:
+    if unsure := [one.suspect.term for one in findings if _verdict(one, len(findings)) == "inconclusive"]:
         yield (
-            f"The check is unreliable for {listing(wide)}, and finds only a gross failure. No estimator of this model "
-            "is free of bias in so short a panel, and the p-value allows for that."
+            f"The check is inconclusive for {listing(unsure)}, and has no p-value. No estimator of this model is free "
+            "of bias in so short a panel, so it finds only a gross failure."
         )
     if findings:
         bases = dict.fromkeys(one.basis for one in findings)
@@ -152,13 +158,15 @@ def table(found: Sequence[Finding | NotMade], lags: str, declared: Sequence[str]
         (one for one in found if isinstance(one, Finding)), key=lambda one: _ORDER.index(one.suspect.check)
     )
     skipped = sorted((one for one in found if isinstance(one, NotMade)), key=lambda one: _ORDER.index(one.check))
-    failures = failed(findings)
+    failures, verdicts = failed(findings), [_verdict(one, len(findings)) for one in findings]
     columns = {
         "coefficient": np.array([one.coefficient for one in findings]),
-        "statistic": np.array([one.statistic for one in findings]),
-        "df": np.array([one.df for one in findings], int),
-        "p-value": np.array([one.p_value for one in findings]),
-        "verdict": pd.array([_verdict(one, len(findings)) for one in findings], object),
+        "statistic": np.array([one.test.statistic for one in findings]),
+        "df": np.array([one.test.df for one in findings], int),
+        "p-value": np.where(
+            [one == "inconclusive" for one in verdicts], np.nan, [one.test.p_value for one in findings]
+        ),
+        "verdict": pd.array(verdicts, object),
     }
     # Levels in the rows' order, so that a check alone selects its rows without a warning.
     keys = [pd.Index([one.suspect[level] for one in findings], dtype=object).factorize() for level in (0, 1)]

@@ -15,12 +15,13 @@ from twoway_jax.core.derivatives import RowDerivatives, differentiate
 from twoway_jax.core.model import Columns, Model
 from twoway_jax.errors import TwowayError
 from twoway_jax.families.family import OBSERVED, Family
-from twoway_jax.families.outcomes import OUTCOMES
+from twoway_jax.families.outcomes import OUTCOMES, TRIALS
 from twoway_jax.runtime import keys
 from twoway_jax.runtime.compiled import compiled, in_float64
 
 _TRIAL_INDICES = (-0.7, 0.4)
 _TRIAL_ROWS = 8
+_LOG_ODDS, _N_TRIALS = np.array([0.0, -9.0, -1.3, 0.4, 2.1, 9.0]), 3  # at which a family is tried for a binomial logit
 _ENOUGH_OUTCOMES = 10_000
 _SCALE_STEP = 256.0  # a power of two, so that dividing by it rounds nothing
 
@@ -176,3 +177,26 @@ def link_of(
         return "identity"
     with np.errstate(over="ignore"):
         return "log" if np.allclose(means, np.exp(eta), rtol=1e-7, atol=0) else None
+
+
+@compiled
+def _binomial_logliks(model: Model, eta: Array) -> Array:
+    """(successes, indices)."""
+    trials = _N_TRIALS if model.outcome.has_trials else 1
+    shares, shape = jnp.arange(trials + 1)[:, None] / trials, (trials + 1, len(eta))
+    columns = {TRIALS: jnp.full(shape, float(trials))} if model.outcome.has_trials else {}
+    return model.loglik(shares, jnp.broadcast_to(eta, (1, *shape)), jnp.zeros(0), columns)
+
+
+@lru_cache(maxsize=64)
+def log_odds_shift(model: Model) -> float | None:
+    """The log odds less the index, if the model is a logit or a binomial logit under any name. Found by trial."""
+    is_binomial = model.outcome.has_trials or (model.outcome.finite and model.support == 2)
+    if not is_binomial or model.family.quasi or model.n_extras or model.family.columns:
+        return None
+    with jax.enable_x64(True):
+        steps = np.diff(np.asarray(_binomial_logliks(model, _LOG_ODDS)), axis=0) - _LOG_ODDS
+    # One more success multiplies a binomial chance by the odds, times the failures over the successes.
+    successes = np.arange(1, len(steps) + 1)[:, None]
+    shifts = steps - np.log(successes[::-1] / successes)
+    return float(shifts[0, 0]) if np.allclose(shifts, shifts[0, 0], rtol=0, atol=1e-8) else None

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from twoway_jax.compatibility.traits import INVERSE_INFORMATION
 from twoway_jax.covariances.influence import Influence
-
-INVERSE_INFORMATION = "model (inverse information)"
 
 
 class Covariance(ABC):

@@ -44,11 +44,6 @@ class ClusterJackknife(Sandwich):
         problem, [name], [count] = self.problem, self.clusters, self.counts
         instead = f'Write vcov={{"CRV1": "{name}"}}'
         assert self.fitted is not None
-        if count != len(self._ways[0].copies):
-            raise TwowayError(
-                f"The weights count copies of {name}, and CRV3 would leave out all of one's copies at once. {instead}, "
-                'or pass weights_type="aweights" if they are no copies.'
-            )
         if count > _ALWAYS_REFITTED and count * problem.n_kept > _MOST_ROWS_REFITTED:
             raise TwowayError(
                 f"CRV3 would fit {problem.n_kept:,} rows {count:,} times. {instead}: with so many clusters the two "

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from twoway_jax.compatibility.refusals import require
+from twoway_jax.compatibility.traits import Traits
 from twoway_jax.core.layout import UNIT
 from twoway_jax.covariances.terms import multiway_terms
 from twoway_jax.problem.problem import Problem
@@ -13,8 +15,7 @@ def population_covariance(problem: Problem, deviations: np.ndarray, with_units: 
     Without `with_units`, only what the other sets add, for an estimator whose own errors count the sampling of units.
     """
     sample, total, rows = problem.sample, problem.devices.total, problem.averaged
-    if len(sample.sides) > 1 and not sample.is_plain_panel:
-        problem.devices.one_host_only("`population` with repeated cells or further sets of effects")
+    require("population=True", Traits(problem))
     deviations, copies = deviations[:, rows], sample.weights.unit_copies[rows]
     if problem.n_unit_columns > len(sample.unit_labels):  # the table holds each copy, and the rows are the first's
         deviations = deviations * copies

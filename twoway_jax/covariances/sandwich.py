@@ -23,14 +23,8 @@ from twoway_jax.rules_of_thumb import (
     HIDDEN_SHARE,
     MOST_POOLED_SHARE,
 )
-from twoway_jax.sample.sample import Sample
 
 _ROUNDING = 1e-14
-
-
-def is_unit(sample: Sample, name: str) -> bool:
-    """Whether a column or a combination is the panel's unit."""
-    return set(sample.columns_of(name)) == set(sample.columns_of(sample.unit_name))
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +72,7 @@ class Sandwich(Covariance):
     def _by_copy(self) -> list[bool]:
         """A whole weight counts copies of a unit, and each copy is a cluster of its own."""
         sample = self.problem.sample
-        return [is_unit(sample, name) and not sample.weights.vary_within_units for name in self.clusters]
+        return [sample.is_unit(name) and not sample.weights.vary_within_units for name in self.clusters]
 
     @cached_property
     def _terms(self) -> list[Term]:

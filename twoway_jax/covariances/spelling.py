@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from twoway_jax.compatibility.traits import CovarianceTraits
 from twoway_jax.covariances.conley import Reach
 from twoway_jax.errors import TwowayError, check_choice, check_count, suggestion
 from twoway_jax.preparation.options import Vcov
@@ -29,6 +30,13 @@ class Spelled(NamedTuple):
     kind: str  # "model", "hetero", "posterior", or the key that names it: "CRV1", "DK", ...
     clusters: tuple[str, ...] = ()  # columns, or combinations such as "a^b"
     settings: Mapping[str, Any] = {}  # the further fields of its Covariance
+
+    @property
+    def traits(self) -> CovarianceTraits:
+        """Which rows it links."""
+        if reach := self.settings.get("reach"):
+            return CovarianceTraits(self.kind, (reach.lat, reach.lon), reach.lag is not None)
+        return CovarianceTraits(self.kind, self.clusters, "lag" in self.settings)
 
 
 def _unknown(vcov: object, sample: Sample) -> TwowayError:

@@ -25,8 +25,8 @@ class Failure(IntEnum):
         vars(error)["failure"] = self
         return error
 
-    def error(self, message: str) -> Exception:
-        return self.marked(ConvergenceError(message))
+    def error(self, cause: str, advice: str = "") -> Exception:
+        return self.marked(ConvergenceError(cause, advice))
 
 
 _WORDS = {

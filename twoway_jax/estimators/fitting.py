@@ -23,10 +23,10 @@ def problem_for(
     options: Options, sample: Sample, dropped_terms: Mapping[str, str] | None = None, devices: Devices = ONE_DEVICE
 ) -> Problem:
     """The sample, laid out for the method that the options name."""
-    method = method_of(options)
-    sample = with_weights_type(options, sample, method.corrects, devices)
-    method.check_sample(options, sample, devices)
-    return set_up(options, sample, dropped_terms, devices, as_copies=method.samples)
+    sample = with_weights_type(options, sample, devices)
+    return set_up(
+        options, sample, dropped_terms, devices, method_of(options).samples and sample.weights.can_be_laid_out
+    )
 
 
 def compile_ahead(method: Method, problem: Problem) -> None:

@@ -1,25 +1,23 @@
 """What a method of estimation is, and what it returns."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from twoway_jax.averages.settings import AverageSettings
+from twoway_jax.compatibility.refusals import obstacle
+from twoway_jax.compatibility.traits import MethodTraits, Traits
 from twoway_jax.core.averaging import Request
 from twoway_jax.core.panel import Params
-from twoway_jax.covariances.choice import ErrorRules
 from twoway_jax.covariances.covariance import Covariance
 from twoway_jax.covariances.influence import Influence
-from twoway_jax.errors import TwowayError
+from twoway_jax.errors import Refusal
 from twoway_jax.preparation.first_fit import FirstFit
 from twoway_jax.preparation.options import Options
-from twoway_jax.preparation.quasi import row_weights_error
 from twoway_jax.problem.problem import Problem
-from twoway_jax.runtime.devices import Devices
-from twoway_jax.sample.sample import Sample
 
 Record = dict[str, Any]  # of JSON's values and NumPy arrays
 
@@ -102,6 +100,10 @@ class Result(ABC):
         """What a reader should know of the estimates. A note that warns is a `Caution`."""
         return []
 
+    def costly_notes(self) -> list[str]:
+        """Those that take further estimation."""
+        return []
+
     def error_notes(self, covariance: Covariance) -> list[str]:
         """What a reader should know of their standard errors under this covariance."""
         return []
@@ -115,8 +117,8 @@ class Result(ABC):
         return {}
 
     @property
-    def error_rules(self) -> ErrorRules:
-        return self.method.error_rules
+    def traits(self) -> MethodTraits:
+        return self.method.traits
 
     @property
     def second_stage(self) -> "Result":
@@ -131,6 +133,16 @@ class Result(ABC):
     def converged(self) -> bool:
         """False only for chains that stopped short: every other failure raises."""
         return True
+
+    @property
+    def estimated(self) -> "Result":
+        """The method's own result at the reported coefficients, without a first stage or a bootstrap around it."""
+        return self
+
+    @property
+    def unrefined(self) -> "Result":
+        """Likewise, before any bootstrap."""
+        return self
 
     @property
     def refinement(self) -> str | None:
@@ -148,27 +160,23 @@ class Method(ABC):
     corrects: ClassVar[bool] = True
     samples: ClassVar[bool] = False  # it draws from a posterior, so a weighted unit is laid out as so many copies
     rebuilds_lags: ClassVar[bool] = False  # it needs each dynamic column as a known function of earlier outcomes
-    takes_row_weights: ClassVar[bool] = False  # weights that vary within a unit
-    refuses: ClassVar[Mapping[str, str]] = {}  # a method of `Fit` that has no meaning for it -> why
 
     @classmethod
-    def check_sample(cls, options: Options, sample: Sample, devices: Devices) -> None:
-        """Refuse what can be seen not to suit before the rows are laid out."""
-        if not sample.weights.are_given or not cls.corrects:
-            return
-        if sample.weights.vary_within_units:
-            if not cls.takes_row_weights:
-                raise row_weights_error(sample.unit_name, f"method={cls.name!r}", "Use method='analytical'")
-        elif (total := devices.total(sample.weights.by_unit(sample.unit).sum())) < 2:
-            raise TwowayError(
-                f"The units' weights sum to {total:.3g}, which a bias correction takes for their number: "
-                "scale them to a mean of one."
-            )
+    def obstacle(cls, problem: Problem) -> Refusal | None:
+        """Why the method does not suit the model; None if it does."""
+        return obstacle(f"method={cls.name!r}", Traits(problem))
+
+    @classmethod
+    def plan(cls, options: Options, problem: Problem) -> "Method":
+        """The method with its settings for this problem, once it is seen to suit it."""
+        if refusal := cls.obstacle(problem):
+            raise refusal
+        return cls.settle(options, problem)
 
     @classmethod
     @abstractmethod
-    def plan(cls, options: Options, problem: Problem) -> "Method":
-        """Settle the defaults for this problem, and refuse what does not suit it."""
+    def settle(cls, options: Options, problem: Problem) -> "Method":
+        """Choose the defaults for a problem that the method suits."""
 
     @abstractmethod
     def fit(self, first: FirstFit, key: np.ndarray, progress: bool = False) -> Result:
@@ -189,13 +197,18 @@ class Method(ABC):
         """The options with whatever `run` chose written into them."""
         return replace(options, method=result.method.name)
 
+    @staticmethod
+    def relative_cost(problem: Problem) -> float:
+        """About how many times as long as method="analytical" a fit and its partial effects take, by shapes alone."""
+        return 1.0
+
     def precompile(self, first: FirstFit) -> None:
         """Call the programs that are worth compiling ahead. The MLE holds only shapes."""
         return
 
     @property
-    def error_rules(self) -> ErrorRules:
-        return ErrorRules(self.name)
+    def traits(self) -> MethodTraits:
+        return MethodTraits(self.name, self.corrects, self.samples, bandwidth=self.bandwidth)
 
     @property
     def correction(self) -> str | None:

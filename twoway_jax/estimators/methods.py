@@ -1,6 +1,6 @@
 """The table of methods."""
 
-from twoway_jax.errors import TwowayError, check_choice
+from twoway_jax.errors import Refusal, check_choice
 from twoway_jax.estimators.auto.method import Auto
 from twoway_jax.estimators.likelihood.analytical import Analytical
 from twoway_jax.estimators.likelihood.jackknife import Jackknife
@@ -31,7 +31,9 @@ def check_takes(method: type[Method], option: str) -> None:
     """Refuse an option that only other methods have."""
     if option not in method.takes:
         others = " or ".join(other.name for other in METHODS.values() if option in other.takes)
-        raise TwowayError(f"`{option}` has no meaning for method={method.name!r}: leave it out, or use {others}.")
+        raise Refusal(
+            f"`{option}` has no meaning for method={method.name!r}.", advice=f"Leave it out, or use {others}."
+        )
 
 
 def method_of(options: Options) -> type[Method]:

@@ -8,19 +8,21 @@ import pandas as pd
 from twoway_jax.averages.groups import By, count_rows, grouped
 from twoway_jax.averages.question import Question
 from twoway_jax.averages.settings import AverageSettings
+from twoway_jax.compatibility.refusals import require
+from twoway_jax.compatibility.traits import Traits
 from twoway_jax.core.averaging import LARGEST_AVERAGE
 from twoway_jax.covariances.covariance import Covariance
+from twoway_jax.covariances.wald import wald
 from twoway_jax.errors import TwowayError, listing, warn
 from twoway_jax.estimators.method import Averages, Method, Result
 from twoway_jax.estimators.methods import check_takes
-from twoway_jax.inference.contrasts import Contrast, Differences, Label, differences, joint_test
+from twoway_jax.inference.contrasts import Contrast, Differences, Label, differences
 from twoway_jax.inference.tidy import interval_names, tidy
 
 
 def check_settings(method: type[Method], settings: AverageSettings) -> None:
     """Refuse the settings of an average that have no meaning for the method."""
-    if settings.posterior == "mean" and not method.samples:
-        raise TwowayError(f"posterior='mean' averages over draws, and method={method.name!r} makes none.")
+
     if settings.bias_rows == "kept":
         check_takes(method, "bias_rows")
 
@@ -76,7 +78,7 @@ def tabulated(
     matrix = covariance(influence, population)
     table = table_of(values, matrix, influence.deviations, _index(labels, names), level)
     if contrast is not None:
-        table.attrs["test"] = joint_test(values, matrix)
+        table.attrs["test"] = wald(values, matrix, None).entries()
     return Answer(table, matrix)
 
 
@@ -93,6 +95,8 @@ def answer(
     problem = result.problem
     interval_names(level)
     check_settings(type(result.method), settings)
+    if settings.posterior == "mean":
+        require("posterior='mean'", Traits(problem, result.traits))
     requests, names, title, left_out = question if by is None else grouped(problem, by, question)
     labels = [request.label or (problem.sample.outcome_name,) for request in requests]
     names = names or ["term"]

@@ -9,7 +9,6 @@ from twoway_jax.core.density import Target
 from twoway_jax.core.layout import PERIOD, UNIT
 from twoway_jax.core.panel import Panel, Params
 from twoway_jax.estimators.likelihood.corrections import wanted_bandwidth
-from twoway_jax.preparation import quasi
 from twoway_jax.preparation.first_fit import FirstFit
 from twoway_jax.preparation.options import Options
 from twoway_jax.runtime.compiled import compiled
@@ -23,7 +22,7 @@ def _upsilon(target: Target, panel: Panel, pilot: Params) -> tuple[Array, Array]
 def bias_terms(first: FirstFit, options: Options) -> pd.DataFrame:
     """Υ^β by parameter and Υ^π, at the MLE, for the rows used. A pair of rows counts at the later one."""
     problem, sample = first.problem, first.problem.sample
-    quasi.refuse(problem.model.family, "Υ", "No prior suits it")
+
     bandwidth = wanted_bandwidth(options, problem)
     tables = _upsilon(Target(problem.model, bandwidth=bandwidth), problem.panel, first.mle.params)
     by_index, by_extras = (problem.placement.rows(table)[:, problem.kept] for table in tables)

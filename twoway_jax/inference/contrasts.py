@@ -1,11 +1,10 @@
-"""Differences between the rows of a table of averages, and the test that they are all zero."""
+"""Differences between the rows of a table of averages."""
 
 from collections.abc import Callable, Iterable, Mapping
 from itertools import combinations, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy
 
 from twoway_jax.errors import TwowayError, check_choice, listing
 from twoway_jax.formula.coding import spelled
@@ -19,7 +18,6 @@ _PAIRS: dict[str, Callable[[list[Any]], Iterable[tuple[Any, Any]]]] = {
     "sequential": pairwise,
 }
 _MOST_DIFFERENCES = 5_000
-_SMALLEST_EIGENVALUE = 1e-7  # of a correlation matrix. Below it, a difference only repeats the others
 
 
 class Differences(NamedTuple):
@@ -87,16 +85,3 @@ def differences(
             raise TwowayError(f"`contrast` needs at least two values of {names[part]}, and there is only {only}.")
         rows = _across(rows, part, kind)
     return rows
-
-
-def joint_test(values: np.ndarray, covariance: np.ndarray) -> dict[str, float]:
-    """The Wald test that all the estimates are zero. Those that follow from the others add no degree of freedom."""
-    variances = np.diagonal(covariance)
-    scale = np.where(variances > 0, variances, np.inf) ** -0.5
-    eigenvalues, vectors = np.linalg.eigh(covariance * scale * scale[:, None])
-    counted = eigenvalues > _SMALLEST_EIGENVALUE * max(eigenvalues[-1], 1.0)
-    statistic, df = (
-        float(np.sum((values * scale @ vectors[:, counted]) ** 2 / eigenvalues[counted])),
-        int(counted.sum()),
-    )
-    return {"statistic": statistic, "df": df, "p-value": float(scipy.special.chdtrc(df, statistic)) if df else 1.0}

@@ -1,11 +1,14 @@
 """Whether a posterior's chains can be trusted: their own diagnostics, and a second sampler's opinion."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
-from twoway_jax.errors import TwowayError, warn
+from twoway_jax.compatibility.refusals import require
+from twoway_jax.compatibility.traits import Traits
+from twoway_jax.errors import warn
 from twoway_jax.estimators.likelihood.posterior import PosteriorResult
 from twoway_jax.estimators.method import Result, key_from
 from twoway_jax.inference.tidy import two_sided_p
@@ -20,11 +23,8 @@ _MOVES_OF_COMMON = ("accept_common", "accept_blocks", "acceptance_rate")  # each
 
 def as_posterior(result: Result, purpose: str) -> PosteriorResult:
     """The result itself, once it is seen to have draws."""
-    if not isinstance(result := result.second_stage, PosteriorResult):
-        raise TwowayError(
-            f"`{purpose}` works on draws, and method={result.method.name!r} makes none: fit with method='posterior'."
-        )
-    return result
+    require(purpose, Traits(result.problem, result.traits))
+    return cast(PosteriorResult, result.second_stage)
 
 
 def geweke(draws: np.ndarray) -> np.ndarray:

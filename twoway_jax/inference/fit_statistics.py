@@ -8,7 +8,6 @@ import scipy
 from jax import Array
 
 from twoway_jax.core.model import Columns, Model
-from twoway_jax.estimators.bootstrap.result import BootstrapResult
 from twoway_jax.estimators.likelihood.mle import LikelihoodResult
 from twoway_jax.estimators.method import Result
 from twoway_jax.problem.problem import Problem
@@ -27,9 +26,12 @@ def _mean(result: Result) -> float | None:
 
 def _loglik(result: Result) -> float | None:
     """Not a quasi-likelihood, whose scale is arbitrary, nor one without the units' effects, which is not comparable."""
-    result = result.second_stage
-    fitted = result.moved if isinstance(result, BootstrapResult) else result
-    return result.loglik if isinstance(fitted, LikelihoodResult) and not result.problem.model.family.quasi else None
+
+    return (
+        result.loglik
+        if isinstance(result.estimated, LikelihoodResult) and not result.problem.model.family.quasi
+        else None
+    )
 
 
 @compiled

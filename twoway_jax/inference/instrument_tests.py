@@ -7,13 +7,13 @@ import pandas as pd
 import scipy
 
 from twoway_jax.covariances.covariance import Covariance
+from twoway_jax.covariances.wald import ChiSquared, wald
 from twoway_jax.errors import TwowayError
 from twoway_jax.estimators.instruments.response import places_of
 from twoway_jax.estimators.instruments.result import ControlledResult, for_other_fits
 from twoway_jax.estimators.likelihood.penalty import Penalty
 from twoway_jax.estimators.method import Result, key_from
 from twoway_jax.estimators.methods import METHODS
-from twoway_jax.inference.hypotheses import chi_squared_test, standardiser_of
 from twoway_jax.preparation.first_fit import quiet_mle
 from twoway_jax.preparation.options import Options
 from twoway_jax.preparation.set_up import set_up
@@ -26,7 +26,7 @@ def _are_zero(result: Result, terms: list[str], covariance: Covariance) -> pd.Se
     """The Wald test that some terms have no coefficients."""
     places = np.concatenate([places_of(result.problem, term) for term in terms])
     variance = covariance(result.influence())[np.ix_(places, places)]
-    return chi_squared_test("", result.coef[places] @ standardiser_of(variance, covariance.label), covariance.label, {})
+    return wald(result.coef[places], variance, covariance.label).series("", covariance.label)
 
 
 def _surplus(result: ControlledResult) -> dict[str, np.ndarray]:
@@ -57,7 +57,7 @@ def instrument_tests(result: ControlledResult, covariance: Covariance, options: 
     stage, (strength, label) = result.stage, result.strength(covariance)
     n_surplus, left_out = len(stage.excluded) - len(stage.regressions), {}
     lines = {
-        (STRENGTH, name): [value, n_surplus + 1, scipy.special.chdtrc(n_surplus + 1, value * (n_surplus + 1)), label]
+        (STRENGTH, name): [value, n_surplus + 1, ChiSquared(value * (n_surplus + 1), n_surplus + 1).p_value, label]
         for name, value in strength.items()
     }
     tests = {(EXOGENEITY, ", ".join(stage.regressions)): lambda: _are_zero(result, stage.residual_names, covariance)}

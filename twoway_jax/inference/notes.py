@@ -13,7 +13,6 @@ from twoway_jax.estimators.method import Result
 from twoway_jax.preparation.dispersion import wrong_dispersion
 from twoway_jax.preparation.failures import near_failures
 from twoway_jax.preparation.first_fit import FirstFit
-from twoway_jax.preparation.options import Options
 from twoway_jax.preparation.weights import weights_note
 from twoway_jax.problem.problem import Problem
 
@@ -52,11 +51,11 @@ def _shares(first: FirstFit) -> Iterator[tuple[str, np.ndarray]]:
         yield name, (move * weighted).sum(0)
 
 
-def cautions(result: Result, covariance: Covariance, first: FirstFit, options: Options) -> list[str]:
+def cautions(result: Result, covariance: Covariance, first: FirstFit) -> list[str]:
     """What a reader of the results should know about the estimator and its standard errors."""
     problem, corrects = result.problem, result.method.corrects
     notes = [*near_failures(problem, result.coef, first.mle, corrects), *result.notes()]
     notes += covariance.notes(_shares(first))
     notes += [] if covariance.is_robust else _dispersion_notes(first)
     notes += result.error_notes(covariance)
-    return [*notes, *filter(None, [weights_note(options, problem, corrects, covariance.is_robust)])]
+    return [*notes, *filter(None, [weights_note(problem, corrects, covariance.is_robust)])]

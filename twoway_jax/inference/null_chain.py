@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from twoway_jax.core.binding import link_of
+from twoway_jax.compatibility.refusals import obstacle
+from twoway_jax.compatibility.traits import Traits
 from twoway_jax.core.density import Density, Target
 from twoway_jax.core.factor import arrow as arrows
 from twoway_jax.core.factor.arrow import Arrow
@@ -51,16 +52,13 @@ def _with_prior(result: LikelihoodResult, options: Options) -> tuple[Penalty, Fi
     """The same model with a prior: that of the fit's correction, or else the one that `auto` chooses."""
     options, first = replace(options, method=Posterior.name, splits=None), FirstFit(result.problem, result.mle)
     if first.problem.sample.weights.are_given and not result.method.samples:
-        try:
-            problem = problem_for(options, first.problem.sample, first.problem.dropped_terms)
-        except TwowayError as error:
-            raise TwowayError(f"A score test samples a posterior; wald_test needs none. {error}") from None
+        problem = problem_for(options, first.problem.sample, first.problem.dropped_terms)
         first = fit_mle(options, problem.without(first.problem.status == Status.SEPARATED))
     method = result.method
     if method.correction is None:
-        method = Penalty.plan(replace(options, bandwidth=None, expected=False), first.problem)
+        method = Penalty.settle(replace(options, bandwidth=None, expected=False), first.problem)
         if options.bandwidth is not None and method.target.autoregression is None:
-            method = Penalty.plan(replace(options, expected=False), first.problem)
+            method = Penalty.settle(replace(options, expected=False), first.problem)
     return Penalty(method.target, method.refits), first
 
 
@@ -125,11 +123,11 @@ def step_slope(null: Null) -> np.ndarray:
 def null_bias(null: Null) -> Refinement | None:
     """In a short panel, what the correction leaves of the held parameters' bias, from panels drawn under the null."""
     problem, target = null.result.problem, null.result.method.target
-    is_multiplicative_or_linear = link_of(problem.model, problem.sample.y, problem.sample.columns) is not None
-    is_exact = target.autoregression is not None or (is_multiplicative_or_linear and not problem.dynamic_columns)
+
+    is_exact = target.autoregression is not None or (problem.link is not None and not problem.dynamic_columns)
     if target.correction == "flat" or is_exact or problem.median_length >= SHORT_PANEL:
         return None
-    if bootstrap.obstacle(problem, null.result.method):
+    if obstacle("bootstrap", Traits(problem, null.result.traits)):
         return None
     run = bootstrap.Run(_NULL_REPLICATIONS, null.options.seed, 1)
     errors = bootstrap.bootstrap_errors(null.result, [], "all", run, progress=False)

@@ -40,8 +40,6 @@ from twoway_jax.sample.sample import Sample
 
 Rows = Sample | NewRows
 
-_PURPOSE = "Predictions of the response"
-
 
 def _finite_index(problem: Problem, params: Params, rows: Rows) -> np.ndarray:
     """(d, m), as if every effect were finite and known."""
@@ -201,7 +199,9 @@ def predict(
     problem, sample, model = result.problem, result.problem.sample, result.problem.model
     if type == "link" and outcome is not None:
         raise TwowayError("`outcome` chooses among means and probabilities: leave it out with type='link'.")
-    mean, chosen = (None, range(model.index_dim)) if type == "link" else Response.of(problem, outcome, _PURPOSE)
+    mean, chosen = (
+        (None, range(model.index_dim)) if type == "link" else Response.of(problem, outcome, "predict(type='response')")
+    )
     if new is None and offset is not None:
         raise TwowayError("`offset` is for new rows: the fitted ones keep their own.")
     rows: Rows = sample if new is None else sample.design.rows_of(new, offset)

@@ -17,12 +17,10 @@ from twoway_jax.core.factor.arrow import Arrow
 from twoway_jax.core.model import Model
 from twoway_jax.core.panel import Panel, Params
 from twoway_jax.covariances.covariance import Covariance
-from twoway_jax.errors import TwowayError
 from twoway_jax.estimators.likelihood.effects import EstimatedEffects, model_variances
 from twoway_jax.estimators.method import Effects
 from twoway_jax.inference.tidy import interval_names, tidy
 from twoway_jax.problem.levels import as_vector, positions
-from twoway_jax.problem.linkage import MOST_FACTORED
 from twoway_jax.problem.problem import Problem
 from twoway_jax.problem.redundancy import Membership
 from twoway_jax.runtime.compiled import compiled
@@ -101,19 +99,12 @@ def prediction_variances(
 
     A group's scores sum to zero, so clusters would hide its effect's error. Any robust covariance takes it by row.
     """
-    sides, common = problem.panel.layout.sides, positions(problem)[1]
+    common = positions(problem)[1]
     if covariance.uses_draws:
         return effects.variances(matrix, covariance)[0]
     if not isinstance(effects, EstimatedEffects):
         on_effects = matrix @ sparse.diags_array((np.arange(matrix.shape[1]) < matrix.shape[1] - len(common)) * 1.0)
-        (of_effects, source), slopes = effects.variances(on_effects, covariance), matrix[:, common].toarray()
-        if np.isnan(of_effects).all():
-            raise TwowayError(f"Leave out `se`. It needs the fixed effects' standard errors, which are {source}.")
-    elif sum(len(problem.labels(side)) for side in sides[1:]) > MOST_FACTORED:
-        raise TwowayError(
-            "Use `margins` for standard errors of average predictions. The sets of fixed effects have too many levels "
-            "for those of single rows."
-        )
+        of_effects, slopes = effects.variances(on_effects, covariance)[0], matrix[:, common].toarray()
     else:
         of_effects = _given_coefficients(effects, matrix, covariance.is_robust)
         slopes = (

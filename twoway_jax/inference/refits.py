@@ -10,7 +10,6 @@ import numpy as np
 from twoway_jax.core.panel import Status
 from twoway_jax.covariances.influence import Fitted
 from twoway_jax.errors import TwowayError, TwowayWarning
-from twoway_jax.estimators.bootstrap.result import BootstrapResult
 from twoway_jax.estimators.instruments.result import ControlledResult
 from twoway_jax.estimators.method import Result, key_from
 from twoway_jax.preparation.first_fit import FirstFit, quiet_mle
@@ -46,8 +45,7 @@ def _coef_without(options: Options, first: FirstFit, result: Result, rows: np.nd
 
 def _moves(options: Options, first: FirstFit, result: Result, clusters: np.ndarray) -> np.ndarray:
     """(p, G). A bootstrap's refinement is taken to be the same shift without any one cluster."""
-    plain = result.second_stage if isinstance(result, ControlledResult) else result
-    plain = plain.base if isinstance(plain, BootstrapResult) else plain
+    plain = result.unrefined
     known, count = _known.setdefault(plain, {}), clusters.max() + 1
     if (key := clusters.tobytes()) not in known:
         found = np.empty((len(result.coef), count))

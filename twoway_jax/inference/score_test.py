@@ -7,13 +7,11 @@ import pandas as pd
 
 from twoway_jax.covariances.choice import choose_covariance
 from twoway_jax.covariances.covariance import Covariance, ModelCovariance
-from twoway_jax.covariances.jackknives import ClusterJackknife
+from twoway_jax.covariances.wald import ChiSquared, standardiser_of
 from twoway_jax.errors import TwowayError
 from twoway_jax.estimators.likelihood.mle import LikelihoodResult
-from twoway_jax.inference.hypotheses import chi_squared_test, standardiser_of
 from twoway_jax.inference.null_chain import Null, null_bias, restrict, score_steps, step_slope
 from twoway_jax.inference.restrictions import parse_restrictions
-from twoway_jax.preparation import quasi
 from twoway_jax.preparation.options import Options
 from twoway_jax.samplers import mixing
 
@@ -26,7 +24,7 @@ def _variance_of_step(result: LikelihoodResult, covariance: Covariance, null: Nu
         model = ModelCovariance()(restricted.influence())[block]
         weighted = model @ standardiser_of(covariance(result.influence())[block], covariance.label)
         return weighted @ weighted.T, covariance.label
-    at_null = choose_covariance(null.options, restricted.error_rules, restricted.problem)
+    at_null = choose_covariance(null.options, restricted.traits, restricted.problem)
     return at_null(restricted.influence())[block], at_null.label
 
 
@@ -34,11 +32,6 @@ def score_test(
     result: LikelihoodResult, covariance: Covariance, options: Options, restrictions: str | Iterable[str]
 ) -> pd.Series:
     """The LM test of the integrated likelihood, from a chain with the tested parameters held at their null values."""
-    quasi.refuse(options.family, "A score test", "Use wald_test")
-    if isinstance(covariance, ClusterJackknife):
-        raise TwowayError(
-            f'A score test has no jackknife. Pass vcov={{"CRV1": "{covariance.clusters[0]}"}}, or use wald_test.'
-        )
     matrix, values = parse_restrictions(restrictions, result.problem.names)
     held = np.asarray(matrix.any(0))
     if held.sum() > len(matrix):
@@ -62,4 +55,4 @@ def score_test(
         "draws": draws.shape[0] * draws.shape[1],
         "null replications": 0 if centring is None else len(centring.deviations),
     }
-    return chi_squared_test("Score test", mean, label, more)
+    return ChiSquared(float(mean @ mean), len(mean)).series("Score test", label, more)

@@ -7,18 +7,14 @@ import pandas as pd
 
 from twoway_jax.averages.settings import AverageSettings
 from twoway_jax.core.averaging import Request
-from twoway_jax.errors import TwowayError
 from twoway_jax.estimators.method import Result
 from twoway_jax.estimators.moments.orthogonal.method import OrthogonalResult
 
 
 def sensitivity(result: Result, table: pd.DataFrame, requests: list[Request] | None) -> pd.DataFrame:
     """The `table` of the coefficients, or of the requests, beside their values under the method's variants."""
-    if not isinstance(result, OrthogonalResult):
-        raise TwowayError(
-            f"`sensitivity` varies a ridge and a working prior, and method={result.method.name!r} has neither: "
-            "it is for method='orthogonal'."
-        )
+
+    assert isinstance(result, OrthogonalResult)
 
     def values(variant: Result | None) -> Any:
         if variant is None:

@@ -9,9 +9,9 @@ import scipy
 
 from twoway_jax.covariances.sandwich import Sandwich
 from twoway_jax.covariances.shares import partialled
+from twoway_jax.covariances.wald import standardiser_of
 from twoway_jax.errors import TwowayError, listing, warn
 from twoway_jax.estimators.method import Result
-from twoway_jax.inference.hypotheses import standardiser_of
 from twoway_jax.inference.notes import reported_slopes
 from twoway_jax.inference.restrictions import parse_restrictions
 from twoway_jax.inference.tidy import interval_names

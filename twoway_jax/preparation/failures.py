@@ -12,8 +12,8 @@ from twoway_jax.solvers.separation import LONG_STEP
 
 SIMPLER_FAMILY = "Use the family without it: for counts that vary no more than a Poisson's, 'poisson' or 'ppml'."
 _WEAKLY_LINKED = (
-    "The sets of effects are too weakly linked for conjugate gradients to solve for them. Keep the best connected part "
-    "of the data, or use a coarser set."
+    "The sets of effects are too weakly linked for conjugate gradients to solve for them.",
+    "Keep the best connected part of the data, or use a coarser set.",
 )
 
 
@@ -23,14 +23,16 @@ def check_rows(problem: Problem) -> None:
     if not problem.n_kept:
         raise TwowayError(
             f"No row carries information: each is alone in a group of the effects, or {sample.outcome_name!r} never "
-            f"varies there. {hazard_note(problem) or 'Check the names after the | in the formula.'}"
+            "varies there.",
+            hazard_note(problem) or "Check the names after the | in the formula.",
         )
     if model.outcome.labelled:
         counts = problem.devices.total(np.bincount(sample.y[problem.kept].astype(int), minlength=model.support))
         if absent := [repr(label) for label, count in zip(sample.categories or (), counts, strict=True) if not count]:
             raise TwowayError(
                 f"The category {listing(absent)} of {sample.outcome_name!r} occurs only in rows that carry no "
-                "information, so its parameters cannot be estimated. Merge it with another, or leave its rows out."
+                "information, so its parameters cannot be estimated.",
+                "Merge it with another, or leave its rows out.",
             )
 
 
@@ -40,8 +42,9 @@ def check_rest(problem: Problem, found: Maximum, rest: Problem) -> None:
         check_rows(rest)
     except TwowayError as error:
         effects = f"The effects together separate {problem.sample.outcome_name!r}: they predict it perfectly."
-        causes = (_separator(problem, found) or effects, hazard_note(problem) or (rest.n_kept and str(error)))
-        raise ConvergenceError(" ".join(filter(None, causes))) from None  # type: ignore[arg-type]
+        cause, advice = _separator(problem, found) or (effects, "")
+        more = hazard_note(problem) or (str(error) if rest.n_kept else "")
+        raise ConvergenceError(cause, f"{advice} {more}".strip()) from None
 
 
 def check_terms(problem: Problem) -> None:
@@ -69,14 +72,14 @@ def check_likelihood(problem: Problem, found: Maximum) -> None:
         )
     if int(found.n_steps) == 0 and not np.isfinite(found.first_profiled).all():
         if problem.panel.layout.iterative and np.isfinite(found.first_diagonal).all():
-            raise ConvergenceError(_WEAKLY_LINKED)
+            raise ConvergenceError(*_WEAKLY_LINKED)
         raise TwowayError(
             f"The derivatives of the log-likelihood of the family {name!r} are not finite at the start. "
             "With jnp.where, keep both branches finite for every row."
         )
 
 
-def _separator(problem: Problem, found: Maximum) -> str | None:
+def _separator(problem: Problem, found: Maximum) -> tuple[str, str] | None:
     model, names, common = problem.model, np.array(problem.names), np.asarray(found.params.common)
     n_slopes, outcome = len(names) - model.n_extras, problem.sample.outcome_name
     if (diverging := separating(model, found)).any():
@@ -85,7 +88,8 @@ def _separator(problem: Problem, found: Maximum) -> str | None:
         culprits = listing(map(repr, names[:n_slopes][diverging & (reach >= 0.25 * reach.max())].tolist()))
         return (
             f"The regressor {culprits} separates {outcome!r}, alone or with the effects: it predicts some rows "
-            "perfectly, so its coefficient is infinite. Leave the term out, or the rows that it predicts."
+            "perfectly, so its coefficient is infinite.",
+            "Leave the term out, or the rows that it predicts.",
         )
     return None
 
@@ -97,8 +101,8 @@ def _loose_cutoffs(problem: Problem, found: Maximum) -> list[str]:
     return [model.extra_names[place] for place in np.flatnonzero(np.abs(steps) > LONG_STEP) if found.converged]
 
 
-def why_no_maximum(problem: Problem, found: Maximum) -> str:
-    """The likeliest reason that the search for the MLE failed, with what to do."""
+def why_no_maximum(problem: Problem, found: Maximum) -> tuple[str, str]:
+    """The likeliest reason that the search for the MLE failed, and what to do."""
     model, names, common = problem.model, np.array(problem.names), np.asarray(found.params.common)
     if problem.panel.layout.iterative and not np.isfinite(found.arrow.profiled).all():
         return _WEAKLY_LINKED
@@ -107,14 +111,14 @@ def why_no_maximum(problem: Problem, found: Maximum) -> str:
     if found.converged and len(names):
         looseness = (np.asarray(found.arrow.common_root) ** 2).sum(1) * np.abs(found.arrow.common_diagonal)
         culprits = listing(map(repr, names[~(looseness < 0.1 * looseness.max())].tolist()))
-        return f"The data do not identify {culprits}: the log-likelihood has no proper maximum in that direction."
+        return f"The data do not identify {culprits}: the log-likelihood has no proper maximum in that direction.", ""
     message = f"Newton's method did not reach the maximum likelihood estimate in {int(found.n_steps)} steps."
     if model.n_extras:
         values = listing(
             f"{name} = {value:.3g}" for name, value in zip(names, common, strict=True) if name in model.extra_names
         )
-        message += f" It stopped at {values}. A parameter that heads for its bound calls for a simpler family."
-    return message
+        return message, f"It stopped at {values}. A parameter that heads for its bound calls for a simpler family."
+    return message, ""
 
 
 def check_maximum(problem: Problem, found: Maximum) -> None:
@@ -122,10 +126,12 @@ def check_maximum(problem: Problem, found: Maximum) -> None:
     if cutoffs := _loose_cutoffs(problem, found):
         raise ConvergenceError(
             f"The cutoff {listing(cutoffs)} is infinite: the effects and regressors tell some neighbouring categories "
-            f"of {problem.sample.outcome_name!r} from the others perfectly. Merge those categories."
+            f"of {problem.sample.outcome_name!r} from the others perfectly.",
+            "Merge those categories.",
         )
     if not is_sound(problem.model, found):
-        raise ConvergenceError(" ".join(filter(None, [why_no_maximum(problem, found), hazard_note(problem)])))
+        cause, advice = why_no_maximum(problem, found)
+        raise ConvergenceError(cause, f"{advice} {hazard_note(problem) or ''}".strip())
 
 
 def near_failures(problem: Problem, coef: np.ndarray, mle: Maximum, corrects: bool) -> list[str]:

@@ -11,29 +11,24 @@ from twoway_jax.runtime.devices import Devices
 from twoway_jax.sample.sample import Sample
 
 
-def with_weights_type(options: Options, sample: Sample, corrects: bool, devices: Devices) -> Sample:
+def with_weights_type(options: Options, sample: Sample, devices: Devices) -> Sample:
     """The sample with relative sizes scaled to a mean of one, or with copies seen to be whole numbers."""
-    weights = sample.weights.declared(options.weights_type == "aweights", devices)
+    weights = sample.weights.declared(options.weights_type, devices)
     if options.weights_type == "fweights" and (is_part := weights.values % 1 > 0).any():
         raise TwowayError(
             f'weights_type="fweights" counts copies, but the weight in row {sample.rows[is_part.argmax()] + 1} is '
             f"{float(weights.values[is_part.argmax()])!r}. For populations or survey weights, pass "
             'weights_type="aweights".'
         )
-    if options.weights_type == "fweights" and corrects and weights.vary_within_units:
-        raise TwowayError(
-            f'Under a bias correction, weights_type="fweights" counts copies of a whole {sample.unit_name}, and these '
-            'weights vary within one. Repeat the rows in the data and pass repeats=True, or use method="mle".'
-        )
     return replace(sample, weights=weights)
 
 
-def weights_note(options: Options, problem: Problem, corrects: bool, is_robust: bool) -> str | None:
+def weights_note(problem: Problem, corrects: bool, is_robust: bool) -> str | None:
     """How the weights were taken. It warns where they count copies and the user has not said that they do."""
     weights, unit = problem.sample.weights, problem.sample.unit_name
     if not weights.are_given or not problem.devices.total(np.any(weights.values != 1)):
         return None
-    if options.weights_type == "fweights":
+    if weights.kind == "fweights":
         copied = "row" if weights.vary_within_units else unit
         return f"Each weight counts independent copies of its {copied}."
     advice = 'For populations or survey weights, pass weights_type="aweights"'
@@ -42,14 +37,14 @@ def weights_note(options: Options, problem: Problem, corrects: bool, is_robust: 
             f"The weights vary within {unit}, so the correction takes them as sampling or precision weights, whose "
             "scale does not matter, and the standard errors are a sandwich."
         )
-        if options.weights_type is not None or not weights.count_copies:
+        if weights.kind is not None or not weights.count_copies:
             return text
         return Caution(
             f"{text} But as whole numbers they count copies of rows in the standard errors of levels, and wherever "
             f"those are not clustered. {advice}. If they count identical rows, repeat those in the data.",
             "The weights are whole numbers: some standard errors count them as copies.",
         )
-    if options.weights_type == "aweights":
+    if weights.kind == "aweights":
         trust = f' These standard errors take them as precisions; for survey weights, write vcov={{"CRV1": "{unit}"}}.'
         return "The weights are scaled to a mean of one." + trust * (not is_robust)
     if not weights.count_copies:
@@ -64,7 +59,7 @@ def weights_note(options: Options, problem: Problem, corrects: bool, is_robust: 
     return Caution(text, "The weights count independent copies: standard errors may be far too small.")
 
 
-def warn_of_weights(options: Options, problem: Problem, corrects: bool, is_robust: bool) -> None:
+def warn_of_weights(problem: Problem, corrects: bool, is_robust: bool) -> None:
     """Warn where the results depend on what the weights stand for, and `weights_type` does not say."""
-    if isinstance(note := weights_note(options, problem, corrects, is_robust), Caution):
+    if isinstance(note := weights_note(problem, corrects, is_robust), Caution):
         warn(note)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from twoway_jax.core.layout import PERIOD, UNIT
-from twoway_jax.errors import TwowayError, listing
+from twoway_jax.errors import Refusal, listing
 from twoway_jax.problem.problem import Problem
 
 # The share of a set's groups that both halves have: at most this is "none", and at least that is "all".
@@ -50,9 +50,10 @@ def halving_axes(problem: Problem) -> list[Axis]:
     doubles = (shares >= _HALVED) & ((shares <= _KEPT_WHOLE) | (shares >= _HALVED)).all(0)
     weights = np.linalg.lstsq(doubles.astype(float), np.ones(len(doubles)))[0].round(12)
     if not np.allclose(doubles @ weights, 1.0):
-        raise TwowayError(
-            f"The jackknife cannot split this panel: no halving of {listing(axis.name for axis in candidates)} halves "
-            "the groups of some sets and leaves the others whole. Pass `time=` if there is a time column, or use "
-            "method='analytical'."
+        raise Refusal(
+            "The jackknife cannot split this panel",
+            f"no halving of {listing(axis.name for axis in candidates)} halves the groups of some sets and leaves the "
+            "others whole",
+            "Pass `time=` if there is a time column, or use method='analytical'.",
         )
     return [axis._replace(weight=float(weight)) for axis, weight in zip(candidates, weights, strict=True) if weight]

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from twoway_jax.core.binding import link_of
 from twoway_jax.core.layout import PERIOD, UNIT
 from twoway_jax.core.model import Model
 from twoway_jax.core.panel import Panel, Params, Status, alone_in, infinite_in
@@ -101,6 +102,16 @@ class Problem:
         """The panel's columns, beside the dynamic ones, that may respond to earlier outcomes."""
         return [place for place, column in enumerate(self.terms) if column in self.sample.predetermined_columns]
 
+    @property
+    def responding_columns(self) -> list[int]:
+        """The panel's columns that may depend on earlier outcomes."""
+        return sorted({*self.dynamic_columns, *self.predetermined_columns})
+
+    @cached_property
+    def link(self) -> str | None:
+        """Of the mean: "log" if it is exponential, "identity" if it is linear, and otherwise None."""
+        return link_of(self.model, self.sample.y, self.sample.columns)
+
     @cached_property
     def status(self) -> np.ndarray:
         """(n,) the Status of each of the sample's rows."""
@@ -140,6 +151,11 @@ class Problem:
     def n_further_effects(self) -> int:
         """How many effects there are beside the units'."""
         return self.model.index_dim * sum(len(self.labels(side)) for side in self.further_sides)
+
+    @property
+    def n_corner_levels(self) -> int:
+        """How many levels the sets have beside the largest one."""
+        return sum(len(self.labels(side)) for side in self.panel.layout.sides[1:])
 
     def codes(self, side: str) -> np.ndarray:
         """(n,) each row's group. The units and the periods have theirs even without effects."""

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from twoway_jax.errors import TwowayError
+from twoway_jax.errors import Refusal, TwowayError
 
 DeviceChoice = int | str | Sequence[Any] | None
 
@@ -34,6 +34,9 @@ def _chosen(choice: DeviceChoice) -> list[Any]:
     if isinstance(choice, Sequence) and choice and all(isinstance(device, jax.Device) for device in choice):
         return list(dict.fromkeys(choice))
     raise TwowayError(f"`devices` must be a count, 'all', 'cpu', 'gpu' or a list of JAX devices, not {choice!r}.")
+
+
+SPREAD_OVER_HOSTS = "it needs all the units in one process, and they are spread over hosts"
 
 
 @dataclass(frozen=True)
@@ -96,7 +99,7 @@ class Devices:
     def one_host_only(self, what: str) -> None:
         """Refuse, across hosts, what needs all rows in one place."""
         if self.n_hosts > 1:
-            raise TwowayError(f"{what} needs all the units in one process, and here they are spread over hosts.")
+            raise Refusal(f"{what} does not work across hosts", SPREAD_OVER_HOSTS, "Fit in one process.")
 
     def check_same(self, what: str, value: object) -> None:
         """Refuse a value that differs between the hosts."""

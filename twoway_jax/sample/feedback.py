@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from twoway_jax.errors import TwowayError
+from twoway_jax.errors import Refusal, TwowayError
 from twoway_jax.formula.trees import Constant, Node, Variable, shifted, variables_in, walk
 from twoway_jax.formula.variables import Values, as_factor, levels_of, take
 from twoway_jax.sample.blueprint import Blueprint
@@ -44,6 +44,14 @@ class Feedback:
     knots: np.ndarray  # (k,) increasing outcomes: the categories' codes, or else a fine grid
     table: np.ndarray  # (c, k) g_j at the knots, between which it is taken to be linear
 
+    def classes(self, used: np.ndarray) -> dict[int, tuple[int, ...]]:
+        """For each order of lag in the design columns `used`, a code by knot: those with the same columns agree."""
+        order = np.where(np.isin(self.columns, used), self.order, 0)
+        tables = {lag: self.table[order == lag] for lag in np.unique(order[order > 0]).tolist()}
+        return {
+            lag: tuple(np.unique(one, axis=1, return_inverse=True)[1].ravel().tolist()) for lag, one in tables.items()
+        }
+
 
 def feedback(blueprint: Blueprint) -> Feedback:
     """The rule for each dynamic column; a TwowayError that names the column if one has none."""
@@ -72,8 +80,8 @@ def after_outcome(blueprint: Blueprint, outcome: object) -> Blueprint:
     return replace(blueprint, held=held)
 
 
-def _cannot(reason: str) -> TwowayError:
-    return TwowayError(f"This model cannot be simulated: {reason}.")
+def _cannot(reason: str) -> Refusal:
+    return Refusal("This model cannot be simulated", reason)
 
 
 class _Stored(NamedTuple):

@@ -120,6 +120,12 @@ class Sample:
         """The rules that the sample was prepared under."""
         return self.design.blueprint.ids.conventions
 
+    def earlier_rows(self, steps: int = 1) -> np.ndarray:
+        """(n,) the row of the same unit so many periods earlier, or -1."""
+        place = np.full(len(self.frame) + 1, -1)
+        place[self.rows] = np.arange(len(self.rows))
+        return np.asarray(place[self.design.blueprint.history.index.earlier(steps)[self.rows]])
+
     def pairing_problem(self, bandwidth: int) -> str | None:
         """Why no unit has two rows within so many steps of each other, and what to do; None if one has."""
         blueprint = self.design.blueprint
@@ -156,6 +162,10 @@ class Sample:
     def columns_of(self, text: str) -> tuple[str, ...]:
         """The frame's columns behind "state" or "origin^destination", as the frame spells them."""
         return parse_key(text, self.design.blueprint.ids.frame.columns, "A group").columns
+
+    def is_unit(self, text: str) -> bool:
+        """Whether a column or a combination is the panel's unit."""
+        return set(self.columns_of(text)) == set(self.columns_of(self.unit_name))
 
     def codes_of(self, text: str) -> np.ndarray:
         """(n,) int32 groups of a column or of "a^b", numbered from 0 without gaps; -1 where an id is missing."""

@@ -7,6 +7,8 @@ import numpy as np
 
 from twoway_jax.runtime.devices import ONE_DEVICE, Devices
 
+MOST_COPIED_ROWS = 20_000_000
+
 
 @dataclass(frozen=True, eq=False)
 class Weights:
@@ -19,6 +21,7 @@ class Weights:
     are_given: bool  # if not, the values are ones
     count_copies: bool
     vary_within_units: bool  # copies are then of rows, and otherwise of whole units
+    kind: str | None = None  # what the user has called them: "fweights" or "aweights"
 
     @classmethod
     def of(cls, values: np.ndarray | None, unit: np.ndarray) -> "Weights":
@@ -29,18 +32,19 @@ class Weights:
         by_unit[unit] = values
         return cls(values, True, not np.any(values % 1), not np.array_equal(by_unit[unit], values))
 
-    def declared(self, are_relative: bool, devices: Devices = ONE_DEVICE) -> "Weights":
+    def declared(self, kind: str | None, devices: Devices = ONE_DEVICE) -> "Weights":
         """The weights of one kind on all hosts. Relative ones are scaled to a mean of one."""
-        values, total = self.values, devices.total
+        values, total, are_relative = self.values, devices.total, kind == "aweights"
         if not self.are_given:
             return self
         if are_relative and not total(np.any(values != devices.from_each_host(values[0])[0])):
-            return Weights(np.ones(len(values)), True, True, False)  # which rounding might miss
+            return Weights(np.ones(len(values)), True, True, False, kind)  # which rounding might miss
         return replace(
             self,
             values=values * (total(len(values)) / total(values.sum())) if are_relative else values,
             count_copies=not are_relative and not total(not self.count_copies),
             vary_within_units=bool(total(self.vary_within_units)),
+            kind=kind,
         )
 
     @cached_property
@@ -52,6 +56,11 @@ class Weights:
     def unit_copies(self) -> np.ndarray:
         """(n,) how many independent units each row's unit stands for."""
         return np.broadcast_to(1.0, self.values.shape) if self.vary_within_units else self.copies
+
+    @property
+    def can_be_laid_out(self) -> bool:
+        """Whether each unit can be repeated as often as its weight says."""
+        return self.count_copies and not self.vary_within_units and self.values.sum() <= MOST_COPIED_ROWS
 
     def by_unit(self, unit: np.ndarray) -> np.ndarray:
         """(N,) the weights of these rows' units (n,); ones where the weights belong to rows."""

@@ -11,9 +11,11 @@ import numpy as np
 import pandas as pd
 from jax import Array, lax
 
+from twoway_jax.core.buckets import bucketed
 from twoway_jax.core.derivatives import Information
 from twoway_jax.core.factor import arrow as arrows
-from twoway_jax.core.panel import Basis, Panel, Params, add
+from twoway_jax.core.model import Model
+from twoway_jax.core.panel import Basis, Panel, Params, Status, add
 from twoway_jax.core.pruning import identified
 from twoway_jax.formula.trees import Variable, variables_in
 from twoway_jax.formula.variables import Values
@@ -32,8 +34,9 @@ def in_index_alone(curvature: Array) -> Information:
     return Information(curvature, jnp.zeros((0, *curvature.shape[1:])), jnp.zeros((0, 0)))
 
 
+@bucketed()
 @compiled
-def _within(_: None, panel: Panel) -> tuple[Array, dict[str, Array]]:
+def _within(_: Model, panel: Panel) -> tuple[Array, dict[str, Array]]:
     """Each column's residual (K, S, C) on the kept rows, and the effects (K, loadings, G) that fit the rest of it."""
     layout, kept = panel.layout, panel.kept.astype(float)[None]
     free = {side: identified(layout, side, panel.kept) for side in layout.sides}
@@ -52,10 +55,30 @@ def _within(_: None, panel: Panel) -> tuple[Array, dict[str, Array]]:
     return lax.map(of_column, panel.x)
 
 
-def residual_triangle(problem: Problem) -> tuple[np.ndarray, dict[str, Array]]:
-    """R (K, K), with R'R the covariance of the columns' residuals."""
-    residuals, effects = _within(None, problem.panel)
-    rows = problem.placement.rows(residuals)[: len(problem.terms), problem.kept]
+def net_of_effects(
+    problem: Problem, columns: np.ndarray | None = None, rows: np.ndarray | None = None
+) -> tuple[np.ndarray, dict[str, Array]]:
+    """The least-squares residuals (c, n) of columns on the fixed effects in some rows (n,), and the fitted effects.
+
+    By default the columns and the rows are the panel's own. The residuals are zero in the other rows.
+    """
+    panel, put = problem.panel, problem.devices.put
+    if columns is not None:
+        centres = columns.mean(1, keepdims=True) * bool(problem.sample.intercept_sides)
+        panel = replace(panel, x=put(problem.placement.table(columns - centres)), basis=None)
+    if rows is not None:
+        status = np.full(problem.placement.source.shape, Status.EMPTY, np.int8)
+        status.ravel()[problem.placement.cell] = np.where(rows, Status.KEPT, Status.SEPARATED)
+        panel = replace(panel, status=put(status))
+    residuals, effects = _within(problem.model, panel)
+    count = len(panel.x)
+    return problem.placement.rows(residuals)[:count], {side: fitted[:count] for side, fitted in effects.items()}
+
+
+def residual_triangle(problem: Problem, columns: np.ndarray | None = None) -> tuple[np.ndarray, dict[str, Array]]:
+    """R (K, K), with R'R the covariance of the columns' residuals in the kept rows."""
+    residuals, effects = net_of_effects(problem, columns)
+    rows = residuals[:, problem.kept]
     triangle = np.linalg.qr(rows.T, mode="r") / np.sqrt(problem.n_kept)
     return np.pad(triangle, ((0, len(rows) - len(triangle)), (0, 0))), effects
 

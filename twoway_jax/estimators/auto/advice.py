@@ -1,8 +1,10 @@
 """The note on the bias that a correction leaves, with advice only where it can be followed and would help."""
 
+from twoway_jax.compatibility.refusals import obstacle
+from twoway_jax.compatibility.traits import Traits
 from twoway_jax.errors import Caution
 from twoway_jax.estimators.auto.choice import candidates
-from twoway_jax.estimators.bootstrap.replications import MOST_ITERATIONS, obstacle
+from twoway_jax.estimators.bootstrap.replications import MOST_ITERATIONS
 from twoway_jax.estimators.bootstrap.result import BootstrapResult
 from twoway_jax.estimators.likelihood.mle import MaximumLikelihood
 from twoway_jax.estimators.method import Result
@@ -19,8 +21,8 @@ def _advice(result: Result, options: Options, by_auto: bool) -> str:
         return f"To remove more of it, call .base.bootstrap(iterations={iterations + 1})."
     if result.method.samples:
         return 'Fit with method="auto".'
-    if reason := obstacle(result.problem, result.method):
-        return f"A bootstrap cannot remove it: {reason}."
+    if refusal := obstacle("bootstrap", Traits(result.problem, result.traits)):
+        return f"A bootstrap cannot remove it: {refusal.reason}."
     return "To remove part of it, call .bootstrap(iterations=2)" + ("." if by_auto else ', or fit with method="auto".')
 
 

@@ -15,10 +15,6 @@ from twoway_jax.problem.problem import Problem
 from twoway_jax.rules_of_thumb import ENOUGH_CLUSTERS
 
 
-def _gist(error: ConvergenceError) -> str:
-    return str(error).partition(". ")[0]
-
-
 def _refined(result: Result, options: Options, progress: bool) -> tuple[Result, str]:
     """The result after any bootstrap that it needs, and what to say of that."""
     if (run := bootstrap_for(result, options)) is None:
@@ -27,12 +23,12 @@ def _refined(result: Result, options: Options, progress: bool) -> tuple[Result, 
     try:
         return refine(result, run, progress), "a bootstrap followed, because the correction alone would leave some bias"
     except ConvergenceError as error:
-        return result, f"the bootstrap that was to follow failed ({_gist(error)})"
+        return result, f"the bootstrap that was to follow failed ({error.cause})"
 
 
 def _why_cluster(result: Result, options: Options, first: FirstFit) -> str:
     """Why the model's own standard errors give way to ones clustered by unit; empty if they do not."""
-    problem, trusts_model = result.problem, options.vcov == "model" and result.error_rules.model is not None
+    problem, trusts_model = result.problem, options.vcov == "model" and result.traits.model is not None
     if not trusts_model or problem.n_units < ENOUGH_CLUSTERS or not (ratio := wrong_dispersion(first)):
         return ""
     return (
@@ -46,10 +42,9 @@ class Auto(Method):
 
     name = "auto"
     takes = ("bandwidth", "predetermined")
-    takes_row_weights = True
 
     @classmethod
-    def plan(cls, options: Options, problem: Problem) -> Method:
+    def settle(cls, options: Options, problem: Problem) -> Method:
         return next(candidates(options, problem)).method.plan(options, problem)
 
     @classmethod
@@ -62,7 +57,7 @@ class Auto(Method):
                 failed[method.name] = error
                 continue
             result, afterwards = _refined(result, options, progress)
-            causes = [f"method={name!r} failed ({_gist(error)})" for name, error in failed.items()]
+            causes = [f"method={name!r} failed ({error.cause})" for name, error in failed.items()]
             return result, "; ".join(filter(None, [*causes, reason, afterwards, _why_cluster(result, options, first)]))
         earliest, *_ = failed.values()
         raise ConvergenceError(f"Each method that suits the panel fails ({', '.join(failed)}). The first: {earliest}")

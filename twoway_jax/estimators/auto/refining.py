@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from twoway_jax.estimators.bootstrap.replications import Run, noise_factor, obstacle
+from twoway_jax.compatibility.refusals import obstacle
+from twoway_jax.compatibility.traits import Traits
+from twoway_jax.estimators.bootstrap.replications import Run, noise_factor
 from twoway_jax.estimators.likelihood.mle import LikelihoodResult
 from twoway_jax.estimators.likelihood.reliability import left_by_bootstrap
 from twoway_jax.estimators.method import Result
@@ -21,7 +23,7 @@ from twoway_jax.rules_of_thumb import (
 
 def bootstrap_for(result: Result, options: Options) -> Run | None:
     """The smallest run that takes most of the remaining bias out; None where none is needed or possible."""
-    if not isinstance(result, LikelihoodResult) or obstacle(result.problem, result.method):
+    if not isinstance(result, LikelihoodResult) or obstacle("bootstrap", Traits(result.problem, result.traits)):
         return None
     if options.bandwidth and not options.predetermined:  # some regressor responds to the past in an unknown way
         return None

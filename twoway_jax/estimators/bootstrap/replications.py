@@ -24,11 +24,9 @@ from twoway_jax.core.pruning import prune, unpruned
 from twoway_jax.covariances.influence import Influence
 from twoway_jax.errors import ConvergenceError, TwowayError, check_count
 from twoway_jax.estimators.bootstrap.resampling import redraw, redrawing_of
-from twoway_jax.estimators.bootstrap.responses import can_estimate_responses
 from twoway_jax.estimators.failure_causes import Failure, cause_of
 from twoway_jax.estimators.likelihood.mle import LikelihoodResult
-from twoway_jax.estimators.method import Method, key_from
-from twoway_jax.preparation import quasi
+from twoway_jax.estimators.method import key_from
 from twoway_jax.preparation.first_fit import FirstFit
 from twoway_jax.problem.problem import Problem
 from twoway_jax.runtime.compiled import compiled, many_fits
@@ -49,46 +47,6 @@ def check_sizes(reps: int, iterations: int, name: str = "reps", n_estimates: int
     if iterations > MOST_ITERATIONS:
         raise TwowayError(f"`iterations` is at most {MOST_ITERATIONS}: each one multiplies the bootstrap's own noise.")
     check_fits(f"`{name}={reps:,}`", int(reps) * int(iterations) * (n_estimates + 1) * _BYTES_PER_ERROR)
-
-
-def obstacle(problem: Problem, method: Method) -> str | None:
-    """Why the method's fit cannot be simulated and repeated, as a clause; None if it can."""
-    model, sample = problem.model, problem.sample
-    if method.samples:
-        return "each replication would need chains of its own. Refine method='penalty', which has the same correction"
-    if model.family.quasi:
-        return f"the family {model.family.name!r} is a quasi-likelihood, which gives the outcome no law to draw from"
-    if problem.devices.n_hosts > 1:
-        return "the units are spread over hosts"
-    if model.family.sample is None and not model.summable:
-        return (
-            f"the family {model.family.name!r} cannot be simulated. Add its `sample`, or for a discrete outcome make "
-            "exp(loglik) sum to one"
-        )
-    if sample.weights.are_given:
-        return "a weight counts copies of a row, and each copy needs its own draw. Repeat the units in the data"
-    try:
-        rebuilt = sample.design.feedback().columns
-    except TwowayError as error:
-        return str(error).partition(": ")[2].rstrip(".")
-    if problem.predetermined_columns and not can_estimate_responses(problem):
-        return "too few units have the three consecutive rows that show how a predetermined regressor responds"
-    if set(sample.dynamic_columns) - set(rebuilt) or (
-        method.bandwidth and not rebuilt and not problem.predetermined_columns
-    ):
-        return (
-            "some regressor is taken to depend on the past, but none is a function of earlier outcomes, so a "
-            "simulation cannot rebuild it. Write it with lag(), name it in `predetermined`, or leave out `bandwidth`"
-        )
-    return None
-
-
-def check_possible(problem: Problem, method: Method) -> None:
-    """Refuse a fit that cannot be simulated and repeated."""
-    problem.devices.one_host_only("The bootstrap")
-    quasi.refuse(problem.model.family, "The parametric bootstrap", "Use the fit's sandwich errors")
-    if reason := obstacle(problem, method):
-        raise TwowayError(f"This fit cannot be bootstrapped: {reason}.")
 
 
 class Run(NamedTuple):

@@ -38,26 +38,9 @@ def outcome_features(model: Model, y: Array) -> Array:
     return (jnp.log1p(y) if model.outcome.discrete and not model.outcome.finite else y.astype(float))[None]
 
 
-def previous_rows(problem: Problem) -> np.ndarray:
-    """(n,) the sample's row of the same unit one period earlier, or -1."""
-    sample = problem.sample
-    place = np.full(len(sample.frame) + 1, -1)
-    place[sample.rows] = np.arange(len(sample.rows))
-    return np.asarray(place[sample.design.blueprint.history.index.earlier(1)[sample.rows]])
-
-
-def can_estimate_responses(problem: Problem) -> bool:
-    """Whether enough units have three consecutive rows."""
-    if problem.sample.calendar is None or problem.sample.repeats:
-        return False
-    previous = previous_rows(problem)
-    n_triples = int(np.count_nonzero(previous[previous[previous >= 0]] >= 0))
-    return n_triples > 10 * (len(problem.terms) + problem.model.support)
-
-
 def responses_of(problem: Problem) -> Responses:
     """Estimated in first differences, with the levels two periods back as instruments (Anderson and Hsiao 1981)."""
-    sample, columns, previous = problem.sample, problem.predetermined_columns, previous_rows(problem)
+    sample, columns, previous = problem.sample, problem.predetermined_columns, problem.sample.earlier_rows()
     now = np.flatnonzero((previous >= 0) & (previous[previous] >= 0))
     before, earlier, x = previous[now], previous[previous[now]], sample.x[problem.terms]
     past = np.vstack([x[columns], np.asarray(outcome_features(problem.model, jnp.asarray(sample.y)))])

@@ -8,10 +8,11 @@ import numpy as np
 
 from twoway_jax.averages.partial_effects import partial_effects
 from twoway_jax.averages.settings import AverageSettings
+from twoway_jax.compatibility.refusals import require
+from twoway_jax.compatibility.traits import INVERSE_INFORMATION, MethodTraits, Traits
 from twoway_jax.core.averaging import Request
 from twoway_jax.core.quantities import RowFunction
-from twoway_jax.covariances.choice import ErrorRules
-from twoway_jax.covariances.covariance import INVERSE_INFORMATION, Covariance, ModelCovariance
+from twoway_jax.covariances.covariance import Covariance, ModelCovariance
 from twoway_jax.covariances.influence import Influence
 from twoway_jax.errors import Caution, ConvergenceError, TwowayError, check_count, listing, warn
 from twoway_jax.estimators.bootstrap import replications
@@ -68,7 +69,8 @@ def _checked(errors: Errors) -> Errors:
         causes = describe_failures(count_failures(errors.first_failure))
         raise ConvergenceError(
             f"Too many of the {len(errors.failure)} bootstrap replications failed ({causes}) for the rest to show the "
-            "estimator's bias. The panel is too small for this model: try fewer terms, or method='analytical'."
+            "estimator's bias.",
+            "The panel is too small for this model: try fewer terms, or method='analytical'.",
         )
     return errors
 
@@ -82,7 +84,8 @@ def _moved(base: LikelihoodResult, bias: np.ndarray) -> LikelihoodResult:
         values = listing(f"{name} = {value:.3g}" for name, value in zip(problem.names, params.common, strict=True))
         raise ConvergenceError(
             f"The refined parameters ({values}) break their constraints: the panel is too short for so large a "
-            "correction. Keep the unrefined fit."
+            "correction.",
+            "Keep the unrefined fit.",
         )
     at = factor_at(base.method.target, problem.panel, refitted.params)
     return replace(base, params=refitted.params, information=at)
@@ -118,11 +121,19 @@ class BootstrapResult(Result):
         return str(self.run)
 
     @property
-    def error_rules(self) -> ErrorRules:
+    def traits(self) -> MethodTraits:
         source = (
             f"{INVERSE_INFORMATION}, with the bootstrap's noise" if self.run.for_bias_alone else "parametric bootstrap"
         )
-        return self.base.error_rules._replace(model=source)
+        return self.base.traits._replace(model=source, is_refined=True)
+
+    @property
+    def estimated(self) -> Result:
+        return self.moved
+
+    @property
+    def unrefined(self) -> Result:
+        return self.base
 
     @property
     def _of_coef(self) -> Refinement:
@@ -192,7 +203,7 @@ def _place_among(stored: list[Request], request: Request) -> int | None:
 def refine(base: LikelihoodResult, run: Run, progress: bool) -> BootstrapResult:
     """Run the parametric bootstrap of a result, or say why it cannot be."""
     check_count("seed", run.seed, 0)
-    replications.check_possible(base.problem, base.method)
+    require("bootstrap", Traits(base.problem, base.traits))
     requests = _default_requests(base.problem)
     replications.check_sizes(run.reps, run.iterations, n_estimates=len(base.coef) + len(requests))
     run = Run(int(run.reps), int(run.seed), int(run.iterations), run.for_bias_alone)

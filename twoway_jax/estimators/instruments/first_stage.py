@@ -11,6 +11,7 @@ from twoway_jax.core.panel import Panel, Params
 from twoway_jax.covariances.choice import choose_covariance
 from twoway_jax.covariances.covariance import Covariance
 from twoway_jax.covariances.influence import Influence
+from twoway_jax.covariances.wald import wald
 from twoway_jax.errors import TwowayError, counted, listing
 from twoway_jax.estimators.fitting import problem_for
 from twoway_jax.estimators.likelihood.mle import MaximumLikelihood
@@ -31,7 +32,6 @@ from twoway_jax.sample.sample import Sample
 from twoway_jax.solvers.rank import is_absorbed
 
 _SAME_IN_BOTH_STAGES = ("effects", "time_step", "functions", "unit", "time", "repeats", "weights_type")
-_LEAST_EIGENVALUE = 1e-10  # of the correlations of the instruments' coefficients
 
 
 @compiled
@@ -102,7 +102,7 @@ class FirstStage:
     @cached_property
     def robust(self) -> Covariance:
         """Clustered by unit, unless the units are few."""
-        return choose_covariance(self._one.options, self._one.result.error_rules, self.problem)
+        return choose_covariance(self._one.options, self._one.result.traits, self.problem)
 
     @cached_property
     def _unscaled(self) -> np.ndarray:
@@ -138,11 +138,11 @@ class FirstStage:
         for place, name in enumerate(self.regressions):
             others, mix = np.arange(len(slopes)) != place, np.ones(len(slopes))
             mix[others] = -np.linalg.solve(products[np.ix_(others, others)], products[others, place])
-            variance, left = covariance(self.influence(mix[:, None, None] * chosen)), mix @ slopes
-            scale = np.sqrt(np.abs(np.diagonal(variance)))
-            is_regular = np.linalg.eigvalsh(variance / scale / scale[:, None])[0] > _LEAST_EIGENVALUE
-            wald = left @ np.linalg.solve(variance, left) if is_regular else np.nan
-            found[name] = float(wald / (len(chosen) - len(slopes) + 1))
+            variance = covariance(self.influence(mix[:, None, None] * chosen))
+            try:
+                found[name] = wald(mix @ slopes, variance, covariance.label).statistic / (len(chosen) - len(slopes) + 1)
+            except TwowayError:  # too few clusters
+                found[name] = np.nan
         return found
 
     def added_to(self, sample: Sample) -> Sample:

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from twoway_jax.averages.settings import AverageSettings
+from twoway_jax.compatibility.traits import MethodTraits
 from twoway_jax.core.averaging import Request
 from twoway_jax.core.panel import Status
-from twoway_jax.covariances.choice import ErrorRules
 from twoway_jax.covariances.covariance import Covariance, ModelCovariance
 from twoway_jax.covariances.influence import Influence, Matrix
 from twoway_jax.covariances.jackknives import ClusterJackknife, PairJackknife
@@ -77,6 +77,14 @@ class ControlledResult(Result):
     def refinement(self) -> str | None:
         return self.plain.refinement
 
+    @property
+    def estimated(self) -> Result:
+        return self.plain.estimated
+
+    @property
+    def unrefined(self) -> Result:
+        return self.plain.unrefined
+
     @cached_property
     def _response(self) -> Response:
         return Response.of(self.loadings, self.first, self.stage)
@@ -137,8 +145,8 @@ class ControlledResult(Result):
         return replace(problem, panel=replace(problem.panel, status=problem.devices.put(status)))
 
     @property
-    def error_rules(self) -> ErrorRules:
-        return self.plain.error_rules._replace(over=self._both_stages)
+    def traits(self) -> MethodTraits:
+        return self.plain.traits._replace(over=self._both_stages)
 
     def strength(self, covariance: Covariance) -> tuple[dict[str, float], str]:
         """The first stage's F statistics under this covariance if it is robust, and the label of the one taken."""
@@ -147,6 +155,9 @@ class ControlledResult(Result):
 
     def notes(self) -> list[str]:
         return [*remarks.notes(self.stage, self.problem), *self.plain.notes()]
+
+    def costly_notes(self) -> list[str]:
+        return self.plain.costly_notes()
 
     def error_notes(self, covariance: Covariance) -> list[str]:
         return [*remarks.weakness(self.strength(covariance)[0]), *self.plain.error_notes(covariance)]

@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 
+from twoway_jax.compatibility.refusals import require
+from twoway_jax.compatibility.traits import Traits
 from twoway_jax.core.density import Target
 from twoway_jax.estimators.likelihood import network
-from twoway_jax.estimators.likelihood.corrections import check_expected, checked_bandwidth, wanted_bandwidth
+from twoway_jax.estimators.likelihood.corrections import checked_bandwidth, wanted_bandwidth
 from twoway_jax.estimators.likelihood.mle import LikelihoodResult
 from twoway_jax.estimators.likelihood.network import NetworkCorrection
 from twoway_jax.estimators.likelihood.one_step import OneStep
@@ -19,8 +21,9 @@ class Analytical(OneStep):
     """The analytical correction. A quasi-likelihood on a network gets that of Weidner and Zylkin (2021)."""
 
     @classmethod
-    def plan(cls, options: Options, problem: Problem) -> OneStep:
-        check_expected(options, problem)
+    def settle(cls, options: Options, problem: Problem) -> OneStep:
+        if options.expected:
+            require("expected=True", Traits(problem))
         target = Target(problem.model, bandwidth=checked_bandwidth(problem, wanted_bandwidth(options, problem)))
         return network.planned(options, problem, target) or cls(target)
 

@@ -9,9 +9,10 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import cholesky, solve_triangular
 
+from twoway_jax.compatibility.traits import INVERSE_INFORMATION
 from twoway_jax.core.factor.arrow import Arrow
 from twoway_jax.core.panel import Params, Status
-from twoway_jax.covariances.covariance import INVERSE_INFORMATION, Covariance
+from twoway_jax.covariances.covariance import Covariance
 from twoway_jax.estimators.method import Effects
 from twoway_jax.problem.levels import as_vector, positions
 from twoway_jax.problem.linkage import MOST_FACTORED
@@ -95,13 +96,10 @@ class EstimatedEffects(Effects):
         problem, source, unknown = self.problem, covariance.label, np.full(matrix.shape[0], np.nan)
         if covariance.uses_draws:
             return self._over_draws(matrix), source
-        if sum(len(problem.labels(side)) for side in problem.panel.layout.sides[1:]) > MOST_FACTORED:
+        if problem.n_corner_levels > MOST_FACTORED:
             return unknown, "none: the sets have too many levels for single errors"
         if problem.model.family.quasi:
             return unknown, "none: a quasi-likelihood gives no error for a single effect"
         if source != INVERSE_INFORMATION:
             source = f"{INVERSE_INFORMATION}: the fit's covariance, {source}, says nothing of a single effect"
         return model_variances(problem, self.arrow, matrix), source
-
-
-_model_variances = model_variances

@@ -102,20 +102,7 @@ def _half_panel(model: Model, panel: Panel, member: np.ndarray, common: Array) -
 
 def _halving(options: Options, problem: Problem) -> Halving:
     sample, n_splits = problem.sample, int(options.splits or DEFAULT_SPLITS)
-    problem.devices.one_host_only("The jackknife")
-    if sample.has_slopes:
-        raise TwowayError(
-            "Use method='analytical' or 'penalty'. The jackknife needs halves of the panel that are alike, and where "
-            "the fixed effects have slopes they are not: a trend differs between them, and spans half the range."
-        )
     axes = halving_axes(problem)
-    if sample.design.adoption is not None and any(axis.in_order for axis in axes):
-        raise TwowayError(
-            "Use method='auto' or 'analytical' with did(). The jackknife fits each half of the periods, and a cohort's "
-            "effect in one period cannot be estimated from the half that lacks that period."
-        )
-    if any(axis.in_order for axis in axes) and sample.calendar is None and sample.time_name is not None:
-        raise TwowayError(f"The jackknife halves the periods, so it needs their order. {sample.calendar_problem}")
     if options.splits is not None and all(axis.in_order for axis in axes):
         raise TwowayError("`splits` has no meaning without time effects: only they call for halves of the units.")
     check_fits(f"`splits={n_splits:,}`", _BYTES_PER_CELL * n_splits * len(axes) * problem.panel.y.size)
@@ -225,7 +212,7 @@ class Jackknife(MaximumLikelihood):
     result_type = JackknifeResult
 
     @classmethod
-    def plan(cls, options: Options, problem: Problem) -> "Jackknife":
+    def settle(cls, options: Options, problem: Problem) -> "Jackknife":
         return cls(Target(problem.model), halving=_halving(options, problem))
 
     def fit(self, first: FirstFit, key: np.ndarray, progress: bool = False) -> JackknifeResult:
@@ -235,8 +222,9 @@ class Jackknife(MaximumLikelihood):
             found = maximise(model, *_half_panel(model, panel, member, mle.common))
             if not is_sound(model, found):
                 raise Failure.HALF.error(
-                    "The jackknife fails on one half of the panel; method='analytical' needs no halves. "
-                    f"In that half: {why_no_maximum(first.problem, found)}"
+                    "The jackknife fails on one half of the panel.",
+                    "Use method='analytical', which needs no halves. "
+                    f"In that half: {' '.join(why_no_maximum(first.problem, found)).strip()}",
                 )
             halves.append(Half(member, found.params, pairs[number // 2][1]))
         common: Any = _combine(np.asarray(mle.common), halves, [np.asarray(half.params.common) for half in halves])
@@ -249,4 +237,4 @@ class Jackknife(MaximumLikelihood):
             Half(half["member"][problem.placement.source], unpack_params(problem, half["params"]), half["share"])
             for half in record["halves"]
         ]
-        return cls.plan(options, problem).restored(record, first, halves=halves)  # type: ignore[no-any-return]
+        return cls.settle(options, problem).restored(record, first, halves=halves)  # type: ignore[no-any-return]

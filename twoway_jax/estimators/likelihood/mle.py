@@ -7,11 +7,11 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from twoway_jax.averages.settings import AverageSettings
+from twoway_jax.compatibility.traits import MethodTraits
 from twoway_jax.core.autoregression import Autoregression
 from twoway_jax.core.averaging import Adjusting, Request
 from twoway_jax.core.density import Target
 from twoway_jax.core.panel import Params
-from twoway_jax.covariances.choice import ErrorRules
 from twoway_jax.covariances.influence import Influence
 from twoway_jax.errors import listing
 from twoway_jax.estimators.failure_causes import Failure
@@ -88,21 +88,20 @@ class MaximumLikelihood(Method):
     title = "maximum likelihood"
     takes: ClassVar[tuple[str, ...]] = ("bias_rows",)
     corrects: ClassVar[bool] = False
-    takes_row_weights: ClassVar[bool] = True
     result_type: ClassVar[type[LikelihoodResult]] = LikelihoodResult
 
     @classmethod
-    def plan(cls, options: Options, problem: Problem) -> "MaximumLikelihood":
+    def settle(cls, options: Options, problem: Problem) -> "MaximumLikelihood":
         return cls(Target(problem.model))
 
     def fit(self, first: FirstFit, key: np.ndarray, progress: bool = False) -> LikelihoodResult:
         return self.conclude(first, first.mle.params)
 
     @property
-    def error_rules(self) -> ErrorRules:
+    def traits(self) -> MethodTraits:
         if self.target.autoregression is None:
-            return ErrorRules(self.name, has_draws=self.samples, corrects=self.corrects)
-        return ErrorRules(self.name, model=None, dependent_rows=True, has_draws=self.samples)
+            return super().traits
+        return super().traits._replace(model=None, dependent_rows=True)
 
     @property
     def bandwidth(self) -> int:
@@ -114,7 +113,8 @@ class MaximumLikelihood(Method):
         cause = "break their constraints" if failure == Failure.CONSTRAINT else "have no standard errors"
         return failure.error(
             f"The corrected parameters ({values}) {cause}: the panel is too short for so large a correction "
-            f"by method={self.name!r}. Try another method or correction."
+            f"by method={self.name!r}.",
+            "Try another method or correction.",
         )
 
     def conclude(self, first: FirstFit, params: Params, known: Maximum | None = None, **details: Any) -> Any:
@@ -129,7 +129,8 @@ class MaximumLikelihood(Method):
             if self.corrects:  # an MLE on its floor gets a note, since a correction starts from it
                 raise Failure.CURVATURE.error(
                     f"Even corrected, {listing(np.array(problem.names)[on_floor])} stays at its lower bound, and the "
-                    f"data call for less still. {SIMPLER_FAMILY}"
+                    "data call for less still.",
+                    SIMPLER_FAMILY,
                 )
         return self.result_type(self, problem, mle, params, information, **details)
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from twoway_jax.averages.settings import AverageSettings
+from twoway_jax.compatibility.traits import MethodTraits
 from twoway_jax.core.averaging import Request
 from twoway_jax.core.bias import Pilot
 from twoway_jax.core.density import Target
@@ -16,7 +17,6 @@ from twoway_jax.core.factor import arrow as arrows
 from twoway_jax.core.factor.arrow import Arrow
 from twoway_jax.core.nodes import node_noise
 from twoway_jax.core.panel import Panel, Params, add
-from twoway_jax.covariances.choice import ErrorRules
 from twoway_jax.covariances.covariance import Covariance
 from twoway_jax.covariances.influence import Influence
 from twoway_jax.covariances.jackknives import PairJackknife
@@ -91,10 +91,10 @@ class NetworkResult(OneStepResult):
         return Averages(found.plain - found.bias, replace(found.influence, left_out=left_out))
 
     @property
-    def error_rules(self) -> ErrorRules:
+    def traits(self) -> MethodTraits:
         if self.left_out is None:
-            return self.method.error_rules._replace(jackknife=None)
-        return self.method.error_rules._replace(prefers_jackknife=self.largest_share > DOMINANT_SHARE)
+            return self.method.traits._replace(jackknife=None)
+        return self.method.traits._replace(prefers_jackknife=self.largest_share > DOMINANT_SHARE)
 
     def _names(self, sides: list[str]) -> str:
         return " and ".join(self.problem.sample.effects[side].term for side in sides)
@@ -129,7 +129,7 @@ class NetworkResult(OneStepResult):
             return [
                 *notes,
                 f"The standard errors are those of a one-step jackknife over {pairs}."
-                f"{why * self.error_rules.prefers_jackknife} For those of Weidner and Zylkin, pass "
+                f"{why * self.traits.prefers_jackknife} For those of Weidner and Zylkin, pass "
                 f'vcov={{"CRV1": "{pairs}"}}.',
             ]
         influence = self.influence()
@@ -163,8 +163,8 @@ class NetworkCorrection(OneStep):
     result_type = NetworkResult
 
     @property
-    def error_rules(self) -> ErrorRules:
-        return super().error_rules._replace(jackknife=self.pairs.name)
+    def traits(self) -> MethodTraits:
+        return super().traits._replace(jackknife=self.pairs.name)
 
     def fit(self, first: FirstFit, key: np.ndarray, progress: bool = False) -> NetworkResult:
         problem, panel, mle = first.problem, first.problem.panel, first.mle.params

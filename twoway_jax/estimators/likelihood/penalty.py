@@ -21,7 +21,6 @@ from twoway_jax.estimators.likelihood.steps import (
     penalised_mode,
     with_degrees_of_freedom,
 )
-from twoway_jax.preparation import quasi
 from twoway_jax.preparation.first_fit import FirstFit
 from twoway_jax.preparation.options import Options
 from twoway_jax.problem.problem import Problem
@@ -120,9 +119,9 @@ class Penalty(MaximumLikelihood):
     result_type: ClassVar[type[LikelihoodResult]] = PenaltyResult
 
     @classmethod
-    def plan(cls, options: Options, problem: Problem) -> MaximumLikelihood:
-        if quasi.takes_one_step(options, problem):
-            return Analytical.plan(options, problem)
+    def settle(cls, options: Options, problem: Problem) -> MaximumLikelihood:
+        if problem.is_quasi and options.correction == "auto":  # GE-1 would move an estimate that has no bias
+            return Analytical.settle(options, problem)
         target = penalised_target(options, problem)
         return cls(target, _refits(problem, target))
 
@@ -136,13 +135,14 @@ class Penalty(MaximumLikelihood):
             return failure.error(
                 "The AR-corrected likelihood has no local maximum near the within estimate"
                 + (" that holds the chains" if failure == Failure.RUNAWAY else "")
-                + ", as happens with few units or a root near one. Try method='analytical' or 'jackknife'."
+                + ", as happens with few units or a root near one.",
+                "Try method='analytical' or 'jackknife'.",
             )
         what = "A chain ran away from the mode" if failure == Failure.RUNAWAY else "The optimiser ran away from the MLE"
         safe = "method='analytical'" if problem.model.family.quasi else "correction='SE+AC' or method='analytical'"
         return failure.error(
-            f"{what}: the correction {self.correction} is unbounded or undefined for this panel."
-            f"{_culprits(problem, gains)} Use {safe}."
+            f"{what}: the correction {self.correction} is unbounded or undefined for this panel.",
+            f"{_culprits(problem, gains)} Use {safe}.".lstrip(),
         )
 
     def mode(self, first: FirstFit) -> Params:

@@ -9,27 +9,24 @@ import jax
 import numpy as np
 
 from twoway_jax.averages.settings import AverageSettings
+from twoway_jax.compatibility.refusals import require
+from twoway_jax.compatibility.traits import Traits
 from twoway_jax.core.averaging import Request, plain_average
 from twoway_jax.core.panel import Params
 from twoway_jax.covariances.influence import Influence
-from twoway_jax.errors import TwowayError, counted, warn
+from twoway_jax.errors import counted, warn
 from twoway_jax.estimators.failure_causes import Failure
 from twoway_jax.estimators.likelihood.penalty import Penalty, PenaltyResult
 from twoway_jax.estimators.likelihood.steps import factor_at
 from twoway_jax.estimators.method import Averages, Effects, Record, key_from
 from twoway_jax.estimators.records import pack_effects, pack_params, unpack_effects, unpack_params
-from twoway_jax.preparation import quasi
 from twoway_jax.preparation.first_fit import FirstFit
 from twoway_jax.preparation.options import Options
 from twoway_jax.problem.problem import Problem
 from twoway_jax.rules_of_thumb import LEAST_ESS, MOST_R_HAT
-from twoway_jax.runtime.devices import Devices
-from twoway_jax.sample.sample import Sample
 from twoway_jax.samplers import mixing, running
 from twoway_jax.samplers.running import ChainSetup, Draws
 from twoway_jax.samplers.settings import Sampler
-
-_MOST_COPIED_ROWS = 20_000_000
 
 
 def _mixing(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -148,26 +145,13 @@ class Posterior(Penalty):
     title = "posterior mean"
     takes = (*Penalty.takes, "sampler")
     samples = True
-    takes_row_weights = False
     result_type = PosteriorResult
 
     @classmethod
-    def check_sample(cls, options: Options, sample: Sample, devices: Devices) -> None:
-        super().check_sample(options, sample, devices)
-        if sample.weights.are_given and (
-            not sample.weights.count_copies or sample.weights.values.sum() > _MOST_COPIED_ROWS
-        ):
-            raise TwowayError(
-                "A posterior repeats each unit as often as its weight says, so the weights must be whole numbers that "
-                f"sum to at most {_MOST_COPIED_ROWS:,} over the rows. Use method='penalty', which takes any."
-            )
-        quasi.refuse(options.family, "A posterior", "Leave `method` out")
-
-    @classmethod
-    def plan(cls, options: Options, problem: Problem) -> "Posterior":
+    def settle(cls, options: Options, problem: Problem) -> "Posterior":
         if options.sampler.keep_effects:
-            problem.devices.one_host_only("`keep_effects`")
-        penalty = Penalty.plan(options, problem)
+            require("keep_effects=True", Traits(problem))
+        penalty = Penalty.settle(options, problem)
         return cls(penalty.target, penalty.refits, sampler=options.sampler)
 
     def chain_setup(self, first: FirstFit, mode: Params, key: np.ndarray) -> ChainSetup:

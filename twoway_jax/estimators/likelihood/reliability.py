@@ -54,7 +54,7 @@ def remaining_bias(result: LikelihoodResult, static: float = 1.0, dynamic: float
     slopes = shares[: problem.model.index_dim * len(problem.terms)].reshape(problem.model.index_dim, -1)
     if bandwidth:
         reach = np.clip(problem.median_length / SHORT_PANEL, 1, bandwidth)  # a short panel gains nothing from more
-        slopes[:, problem.dynamic_columns + problem.predetermined_columns] = dynamic * DYNAMIC_SHARE / reach
+        slopes[:, problem.responding_columns] = dynamic * DYNAMIC_SHARE / reach
     if (scale := problem.model.family.error_scale) is not None:  # a variance's bias is all of the first order
         shares[problem.names.index(scale, len(problem.terms))] = 0.0
     return np.asarray(np.abs(shares * correction) / errors)

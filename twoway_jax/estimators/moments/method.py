@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from twoway_jax.errors import ConvergenceError, TwowayError
+from twoway_jax.errors import ConvergenceError
 from twoway_jax.estimators.method import Method, Record
 from twoway_jax.estimators.moments.result import WithinResult
 from twoway_jax.estimators.moments.roots import Equations, Inverse, Root, find_root
@@ -18,19 +18,9 @@ from twoway_jax.problem.problem import Problem
 
 @dataclass(frozen=True)
 class WithinMethod(Method):
-    """Such a method says where it applies and what its equations are. Solving and restoring are the same for all."""
+    """Such a method says what its equations are. Solving and restoring are the same for all."""
 
     equations: ClassVar[type[Equations]]
-    refuses = {
-        "bootstrap": "it leaves no bias in 1/T to take out",
-        "score_test": "the test needs the full likelihood. Use `wald_test`",
-        "bias_terms": "it corrects by no bias term. `fit.uncorrected` has the maximum likelihood fit, with its own",
-    }
-
-    @staticmethod
-    @abstractmethod
-    def obstacle(problem: Problem) -> str | None:
-        """Why the method does not suit the model, as a clause; None if it does."""
 
     @abstractmethod
     def conclude(self, root: Root) -> WithinResult:
@@ -45,12 +35,7 @@ class WithinMethod(Method):
         return mle
 
     @classmethod
-    def plan(cls, options: Options, problem: Problem) -> "WithinMethod":
-        if reason := cls.obstacle(problem):
-            raise TwowayError(
-                f"The {cls.name} estimator does not suit this model: {reason}. Use method='auto', which finds one "
-                "that does."
-            )
+    def settle(cls, options: Options, problem: Problem) -> "WithinMethod":
         return cls()
 
     def fit(self, first: FirstFit, key: np.ndarray, progress: bool = False) -> WithinResult:
@@ -62,7 +47,7 @@ class WithinMethod(Method):
     @classmethod
     def restore(cls, record: Record, options: Options, first: FirstFit) -> WithinResult:
         """The equations are evaluated again where they last were, and must still lead to the saved estimate."""
-        method, theta, free = cls.plan(options, first.problem), record["theta"], record["free"]
+        method, theta, free = cls(), record["theta"], record["free"]
         equations = cls.equations.of(first.problem)
         if len(theta) != equations.design.size:
             raise Mismatch(f"it had {len(theta):,} parameters, and now has {equations.design.size:,}")

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from twoway_jax.core import law
 from twoway_jax.core.averaging import Averaging, Request, kept_values
+from twoway_jax.core.binding import log_odds_shift
 from twoway_jax.core.buckets import bucketed
 from twoway_jax.core.layout import UNIT
 from twoway_jax.core.panel import Panel, Params
@@ -20,7 +21,6 @@ from twoway_jax.estimators.moments.batches import Batch, batches_of
 from twoway_jax.estimators.moments.conditional.equations import outcome_counts
 from twoway_jax.estimators.moments.conditional.kernels import Counts
 from twoway_jax.estimators.moments.conditional.nodes import MOST_TRIALS_OF_A_SHORT_UNIT, EffectGrid, nodes_of
-from twoway_jax.estimators.moments.conditional.scope import log_odds_shift
 from twoway_jax.estimators.moments.design import Design
 from twoway_jax.problem.problem import Problem
 from twoway_jax.runtime.compiled import compiled_for_long_runs

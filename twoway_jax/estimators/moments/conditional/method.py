@@ -6,9 +6,10 @@ from typing import cast
 
 import numpy as np
 
+from twoway_jax.compatibility.traits import MethodTraits
 from twoway_jax.core.averaging import Request
+from twoway_jax.core.binding import log_odds_shift
 from twoway_jax.core.layout import UNIT
-from twoway_jax.covariances.choice import ErrorRules
 from twoway_jax.estimators.method import Effects
 from twoway_jax.estimators.moments.averages import Means
 from twoway_jax.estimators.moments.conditional import kernels, scope
@@ -51,7 +52,7 @@ class ConditionalResult(WithinResult):
         from twoway_jax.estimators.moments.effects import MatchedEffects  # SciPy is slow to import
 
         design, unit, (trials, successes) = self.design, self.problem.sample.unit, outcome_counts(self.problem)
-        eta = design.sample_index(self.root.theta) + (scope.log_odds_shift(self.problem.model) or 0.0)
+        eta = design.sample_index(self.root.theta) + (log_odds_shift(self.problem.model) or 0.0)
         effects = np.where(np.bincount(unit, successes * self.problem.kept) > 0, np.inf, -np.inf)
         variance = np.zeros(len(unit))
         for batch in (part.batch for part in design.parts):
@@ -88,11 +89,13 @@ class Conditional(WithinMethod):
     name = "conditional"
     title = "conditional likelihood"
     equations = Likelihood
-    obstacle = staticmethod(scope.obstacle)
+    relative_cost = staticmethod(scope.relative_cost)
 
     @property
-    def error_rules(self) -> ErrorRules:
-        return ErrorRules(self.name, "model (inverse conditional information)", dependent_rows=True, whole_units=True)
+    def traits(self) -> MethodTraits:
+        return super().traits._replace(
+            model="model (inverse conditional information)", dependent_rows=True, whole_units=True
+        )
 
     def start(self, first: FirstFit, mle: np.ndarray) -> np.ndarray:
         """The MLE is too large by about one part in a unit's number of trials."""

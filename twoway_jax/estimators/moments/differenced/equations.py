@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from twoway_jax.estimators.moments.design import Derivatives, Design
-from twoway_jax.estimators.moments.differenced import kernels, scope
+from twoway_jax.estimators.moments.differenced import kernels
 from twoway_jax.estimators.moments.differenced.instruments import Instruments, instruments_of
 from twoway_jax.estimators.moments.roots import Inverse
 from twoway_jax.problem.problem import Problem
@@ -26,8 +26,8 @@ class Equations:
     @classmethod
     def of(cls, problem: Problem) -> "Equations":
         """The moments of a problem's kept rows."""
-        design, exponential = Design(problem), scope.link(problem) == "log"
-        return cls(design, instruments_of(design, scope.responding_columns(problem), exponential), exponential)
+        design, exponential = Design(problem), problem.link == "log"
+        return cls(design, instruments_of(design, problem.responding_columns, exponential), exponential)
 
     @property
     def tolerance(self) -> float:

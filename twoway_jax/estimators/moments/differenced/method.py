@@ -7,10 +7,10 @@ from typing import cast
 import jax
 import numpy as np
 
+from twoway_jax.compatibility.traits import MethodTraits
 from twoway_jax.core.averaging import Request
 from twoway_jax.core.layout import UNIT
 from twoway_jax.core.panel import Params
-from twoway_jax.covariances.choice import ErrorRules
 from twoway_jax.errors import Caution, listing, warn
 from twoway_jax.estimators.method import Effects, Result
 from twoway_jax.estimators.moments.averages import Means
@@ -26,8 +26,6 @@ from twoway_jax.preparation.options import Options
 from twoway_jax.problem.problem import Problem
 from twoway_jax.rules_of_thumb import weak_instruments
 from twoway_jax.runtime.compiled import in_float64
-from twoway_jax.runtime.devices import Devices
-from twoway_jax.sample.sample import Sample
 from twoway_jax.solvers.newton import evaluate
 
 
@@ -119,7 +117,7 @@ class DifferencedResult(WithinResult):
 
         used = problem.group_sizes(UNIT) > 0
         copies = sample.weights.by_unit(sample.unit)[used] if sample.weights.count_copies else np.ones(used.sum())
-        for place in scope.responding_columns(problem):
+        for place in problem.responding_columns:
             pulls = np.bincount(sample.unit, self._moments.pull(self.inverse, place))[used] / copies
             mean = np.average(pulls, weights=copies)
             found[problem.term_names[place]] = float((mean * copies.sum()) ** 2 / (copies @ (pulls - mean) ** 2))
@@ -164,15 +162,11 @@ class Differenced(WithinMethod):
     title = "differenced moments"
     takes = ("predetermined",)
     equations = Equations
-    obstacle = staticmethod(scope.obstacle)
-
-    @classmethod
-    def check_sample(cls, options: Options, sample: Sample, devices: Devices) -> None:
-        """Any weights will do: each multiplies its own row's moment."""
+    relative_cost = staticmethod(scope.relative_cost)
 
     @property
-    def error_rules(self) -> ErrorRules:
-        return ErrorRules(self.name, model=None, dependent_rows=True, whole_units=True)
+    def traits(self) -> MethodTraits:
+        return super().traits._replace(model=None, dependent_rows=True, whole_units=True)
 
     @classmethod
     def run(cls, options: Options, first: FirstFit, progress: bool = False) -> tuple[Result, str | None]:
@@ -185,7 +179,7 @@ class Differenced(WithinMethod):
         return DifferencedResult(self, with_stayers(root.equations.design.problem), root)
 
     def failure(self, problem: Problem) -> str:
-        instrumented = listing(problem.term_names[place] for place in scope.responding_columns(problem))
+        instrumented = listing(problem.term_names[place] for place in problem.responding_columns)
         cause = f"the instruments for {instrumented} are weak, or " if instrumented else ""
         return (
             "The differenced moments have no solution that could be reached. Use method='analytical' or 'penalty'. "

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from twoway_jax.averages.settings import AverageSettings
+from twoway_jax.compatibility.traits import MethodTraits
 from twoway_jax.core.averaging import Request
 from twoway_jax.core.layout import UNIT
-from twoway_jax.covariances.choice import ErrorRules
 from twoway_jax.covariances.covariance import Covariance
 from twoway_jax.covariances.influence import Influence
 from twoway_jax.errors import TwowayError
@@ -108,8 +108,6 @@ class OrthogonalResult(Result):
 
     def score_influence(self, wider: Problem) -> Influence:
         """Of the coefficients that a problem with further terms adds. Its rows sum to one Newton step from zero."""
-        if reason := scope.obstacle(wider):
-            raise TwowayError(f"The orthogonal estimator does not suit the model with the added terms: {reason}.")
         root = step_with_terms(self.root, scope.with_stayers(wider), self.key)
         is_added = ~np.isin(wider.names, self.problem.names)
         return _influence(root, np.eye(len(wider.names), len(root.theta))[is_added])
@@ -121,7 +119,10 @@ class OrthogonalResult(Result):
         return self.sensitivity.draws_error(~self.key)
 
     def notes(self) -> list[str]:
-        return remarks.notes(self.root.equations, self.sensitivity.worrying_moves, self._draws_error)
+        return remarks.notes(self.root.equations)
+
+    def costly_notes(self) -> list[str]:
+        return remarks.notes_on_settings(self.sensitivity.worrying_moves, self._draws_error)
 
     def facts(self) -> dict[str, str]:
         return remarks.facts(self.root.equations, self._draws_error)
@@ -152,29 +153,20 @@ class Orthogonal(Method):
     title = "orthogonal moments"
     takes = ("ridge",)
     rebuilds_lags = True
-    refuses = {
-        "bootstrap": "it estimates no unit's effect to simulate from, and leaves no bias in 1/T to take out",
-        "score_test": "it maximises no likelihood. Use `wald_test`",
-        "bias_terms": "it corrects by no bias term. `fit.uncorrected` has the maximum likelihood fit, with its own",
-    }
+    relative_cost = staticmethod(scope.relative_cost)
 
     @classmethod
-    def plan(cls, options: Options, problem: Problem) -> "Orthogonal":
+    def settle(cls, options: Options, problem: Problem) -> "Orthogonal":
         ridge = RIDGE if options.ridge is None else options.ridge
         if isinstance(ridge, bool) or not isinstance(ridge, Real) or not _SMALLEST_RIDGE <= float(ridge) < np.inf:
             raise TwowayError(
                 f"`ridge` must be a number of at least {_SMALLEST_RIDGE:g}, such as {RIDGE}, not {ridge!r}."
             )
-        if reason := scope.obstacle(problem):
-            raise TwowayError(
-                f"The orthogonal estimator does not suit this model: {reason}. "
-                "Use method='analytical' or 'penalty', or let method='auto' choose."
-            )
         return cls(float(ridge))
 
     @property
-    def error_rules(self) -> ErrorRules:
-        return ErrorRules(self.name, model=None, dependent_rows=True, whole_units=True)
+    def traits(self) -> MethodTraits:
+        return super().traits._replace(has_ridge=True, model=None, dependent_rows=True, whole_units=True)
 
     def fit(self, first: FirstFit, key: np.ndarray, progress: bool = False) -> OrthogonalResult:
         scope.check_lags(first.problem)

@@ -38,9 +38,8 @@ def facts(equations: Equations, draws_error: float | None) -> dict[str, str]:
     return found
 
 
-def notes(equations: Equations, moves: Mapping[str, tuple[str, float]], draws_error: float | None) -> list[str]:
-    """What to check or to do. `moves` are the large ones under other settings, in standard errors."""
-    spells, problem = equations.spells, equations.spells.problem
+def notes_on_settings(moves: Mapping[str, tuple[str, float]], draws_error: float | None) -> list[str]:
+    """On the large `moves` under other settings, and the drawn paths' noise. Both are in standard errors."""
     found: list[str] = []
     if moves:
         sizes = (
@@ -59,6 +58,12 @@ def notes(equations: Equations, moves: Mapping[str, tuple[str, float]], draws_er
             f"Report the seed with the estimates: another would move some by about {draws_error * 2**0.5:.2f} standard "
             "errors, since the outcome has too many possible histories to list. The standard errors include this noise."
         )
+    return found
+
+
+def notes(equations: Equations) -> list[str]:
+    """What to check or to do."""
+    spells, problem, found = equations.spells, equations.spells.problem, []
     if problem.n_kept / problem.devices.total(len(spells.length)) <= VERY_SHORT_PANEL:
         found.append(
             "Check partial effects with sensitivity(ape=True). With about three consecutive rows a unit or fewer, they "

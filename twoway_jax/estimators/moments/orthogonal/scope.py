@@ -6,15 +6,12 @@ import numpy as np
 
 from twoway_jax.core.layout import UNIT
 from twoway_jax.core.panel import Status
-from twoway_jax.errors import ConvergenceError, TwowayError
+from twoway_jax.errors import ConvergenceError
 from twoway_jax.estimators.moments.orthogonal.lengths import cut, moment_work, n_drawn, padded_lengths, subsample_size
 from twoway_jax.estimators.moments.orthogonal.paths import Chain
 from twoway_jax.problem.patterns import emptied_cells
 from twoway_jax.problem.problem import SEPARATES, Problem
 
-MOST_CATEGORIES = 5  # of a multinomial outcome
-MOST_FURTHER_EFFECTS = 1_000
-_MOST_STATES = 128
 _USUAL_NODES = {1: 20, 2: 80, 3: 200, 4: 250}  # by the effect's dimension
 
 
@@ -22,58 +19,14 @@ def chain_of(problem: Problem) -> Chain:
     """How the lags link a spell's rows, for spells of any length, which is left at 0."""
     if not problem.dynamic_columns:
         return Chain(0, problem.model.support)
-    feedback = problem.sample.design.feedback()
-    used, order = np.isin(feedback.columns, problem.terms), np.array(feedback.order)
-    orders = np.unique(order[used]).tolist()
-    classes = [np.unique(feedback.table[used & (order == lag)], axis=1, return_inverse=True)[1] for lag in orders]
-    return Chain(0, problem.model.support, tuple(orders), tuple(tuple(one.ravel().tolist()) for one in classes))
-
-
-def _category_counts(problem: Problem, side: str) -> np.ndarray:
-    """(G, J) over the kept rows of all hosts."""
-    counts = np.zeros((len(problem.labels(side)), problem.model.support))
-    np.add.at(counts, (problem.codes(side)[problem.kept], problem.sample.y[problem.kept].astype(int)), 1)
-    return problem.devices.total(counts)
-
-
-def obstacle(problem: Problem) -> str | None:
-    """Why the estimator does not suit the model, as a clause; None if it does."""
-    model, sample = problem.model, problem.sample
-    if model.family.quasi:
-        return f"the family {model.family.name!r} is a quasi-likelihood, which gives the outcome no law"
-    if not model.outcome.finite:
-        return f"the outcomes of the family {model.family.name!r} are not a short list of categories"
-    if not model.summable:
-        return f"exp(loglik) of the family {model.family.name!r} does not sum to one over the outcomes"
-    if UNIT not in sample.sides:
-        return "the model has no unit effects to integrate out"
-    if sample.has_slopes:
-        return "it takes fixed effects that shift the index, and the model has some that multiply a variable"
-    if sample.weights.vary_within_units:
-        return "it weighs a unit's rows together, and the weights vary within a unit"
-    if model.index_dim >= MOST_CATEGORIES:
-        return f"{model.support} categories need too large a grid of effects, and it takes up to {MOST_CATEGORIES}"
-    if (n_effects := problem.n_further_effects) > MOST_FURTHER_EFFECTS:
-        return f"it takes up to {MOST_FURTHER_EFFECTS:,} effects beside the units', and the model has {n_effects:,}"
-    for side in problem.further_sides if model.outcome.vector_index else ():
-        counts = _category_counts(problem, side)
-        if (lacking := counts.any(1) & ~counts.all(1)).any():
-            level = f"{sample.effects[side].name} {problem.labels(side)[lacking.argmax()]}"
-            return f"a category never occurs in {level}, so an effect that it must estimate is infinite"
-    try:
-        chain = chain_of(problem)
-        sample.design.feedback()
-    except TwowayError as error:
-        return f"it must rebuild the lags for every possible history, and {str(error).partition(': ')[2].rstrip('.')}"
-    if chain.n_states > _MOST_STATES:
-        return f"the lags have {chain.n_states:,} combinations of values, and it takes up to {_MOST_STATES}"
-    return None
+    classes = problem.sample.design.feedback().classes(problem.terms)
+    return Chain(0, problem.model.support, tuple(classes), tuple(classes.values()))
 
 
 def relative_cost(problem: Problem) -> float:
     """Roughly what a fit and its partial effects cost, in multiples of the analytical correction's, from shapes alone.
 
-    It is for a problem without an `obstacle`. Its constants are measured times, in microseconds of one core.
+    It is for a problem that it suits. Its constants are measured times, in microseconds of one core.
     """
     model, total, lengths = problem.model, problem.devices.total, cut(with_stayers(problem))[2]
     dim, chain, n_spells = model.index_dim, chain_of(problem), int(total(len(lengths)))
