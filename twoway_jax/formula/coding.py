@@ -9,7 +9,7 @@ import pandas as pd
 from twoway_jax.errors import TwowayError, listing, suggestion
 from twoway_jax.formula import limits
 from twoway_jax.formula.functions import CONTRASTS
-from twoway_jax.formula.trees import Call, Cells, Constant, Node, is_call, variables_in
+from twoway_jax.formula.trees import Call, CohortCells, Constant, Node, is_call, variables_in
 from twoway_jax.formula.variables import levels_of, plain
 
 
@@ -51,7 +51,7 @@ def code_factor(factor: Node, values: pd.Categorical, is_alone: bool) -> Coding:
     seen = np.flatnonzero(np.bincount(values.codes, minlength=len(values.categories)))
     check_width(len(seen) - 1, factor.text)
     levels = [plain(level) for level in values.categories[seen]]
-    if isinstance(factor, Cells):
+    if isinstance(factor, CohortCells):
         cells = tuple(levels[1:])
         return Coding(tuple(levels), tuple(map(str, cells)), _indicators(levels, cells), (levels[0],), cells)
     if isinstance(factor, Call) and is_call(factor, ("i",)):

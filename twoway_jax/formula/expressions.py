@@ -12,7 +12,7 @@ from twoway_jax.formula import limits
 from twoway_jax.formula.functions import BASES, FITTED, SHIFTS, SPELLINGS, arity
 from twoway_jax.formula.names import find_column, hide_backticks, matches, quote, show_backticks, unhidden
 from twoway_jax.formula.spellings import function_hint
-from twoway_jax.formula.trees import Call, Cells, Constant, Functions, Node, Variable, shifted, variables_in
+from twoway_jax.formula.trees import Call, CohortCells, Constant, Functions, Node, Variable, shifted, variables_in
 
 _INFINITY = ("inf", "Inf", "np.inf", "numpy.inf")
 _OPERATORS: dict[type, str] = {
@@ -132,7 +132,7 @@ class _Translator:
         return Call(_OPERATORS[type(op)], tuple(map(self.argument, operands)), text=_spelling(tree))
 
     def argument(self, tree: ast.expr) -> Node:
-        if isinstance(node := self.node(tree), Cells):
+        if isinstance(node := self.node(tree), CohortCells):
             raise TwowayError(f"{node.text} gives several columns, so it must be a term, or in a product with ':'.")
         return node
 
@@ -206,10 +206,10 @@ def _levels(call: Call) -> Call:
     return replace(call, args=args, options=options)
 
 
-def _cells(call: Call) -> Cells:
+def _cells(call: Call) -> CohortCells:
     match call.args, call.options or (("control", Constant("notyet")),):
         case (Variable(column=first, lag=0),), (("control", Constant(value="notyet" | "never" as control)),):
-            return Cells(f"did({quote(first)})", text=call.text, first=first, control=control)
+            return CohortCells(f"did({quote(first)})", text=call.text, first=first, control=control)
     raise TwowayError(
         f"Cannot read {call.text!r}. did() takes the column with the period of each unit's first treatment, and finds "
         "the time after the |: did(first_treated). The controls are the not yet treated ('notyet'), or with "

@@ -13,7 +13,7 @@ import pandas as pd
 from twoway_jax.formula.coding import Coding, check_width, code_factor, level_codes, spelled
 from twoway_jax.formula.evaluation import Evaluator
 from twoway_jax.formula.functions import FACTORS
-from twoway_jax.formula.trees import Call, Cells, Node, Term, is_call
+from twoway_jax.formula.trees import Call, CohortCells, Node, Term, is_call
 
 
 @dataclass(frozen=True)
@@ -111,7 +111,7 @@ def lay_out(
 
 def _keeps_its_coding(factor: Node) -> bool:
     """i() and did() give the same columns whatever other terms there are."""
-    return is_call(factor, ("i",)) or isinstance(factor, Cells)
+    return is_call(factor, ("i",)) or isinstance(factor, CohortCells)
 
 
 def _new_parts(
@@ -161,7 +161,7 @@ def _pieces(factor: Node, value: Any, coding: Coding | None, reduced: bool, as_f
 
 def level_name(factor: Node, suffix: str, as_fixest: bool) -> str:
     """The name of a level's column, in fixest's style or in formulaic's."""
-    if isinstance(factor, Cells):
+    if isinstance(factor, CohortCells):
         return suffix
     if not as_fixest:
         return f"{factor.text}[{suffix}]"

@@ -27,7 +27,7 @@ class Variable:
 
 
 @dataclass(frozen=True)
-class Cells(Variable):
+class CohortCells(Variable):
     """A `did` term: a factor of cohorts by periods, which is made from the column `first` and the panel's time."""
 
     first: str = ""

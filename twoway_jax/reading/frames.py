@@ -11,7 +11,7 @@ from twoway_jax.reading.notes import notes_of
 from twoway_jax.reading.text.cells import (
     MISSING_MARKS,
     NUMBER_PATTERNS,
-    Cells,
+    TextColumn,
     decimal_marks_shown,
     distinct_cells,
     plain_spelling,
@@ -104,7 +104,7 @@ def clean_column(column: pd.Series) -> pd.Series:
     return cells.spread(_meanings(cells)).set_axis(column.index)
 
 
-def _meanings(cells: Cells) -> np.ndarray:
+def _meanings(cells: TextColumn) -> np.ndarray:
     """Return what each distinct word stands for: all of them numbers, or all of them levels."""
     lowered = cells.words.str.lower()
     if lowered.isin(_TRUE_WORDS | _FALSE_WORDS).all():

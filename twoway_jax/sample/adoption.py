@@ -14,7 +14,7 @@ from twoway_jax.errors import Caution, TwowayError, counted, listing
 from twoway_jax.formula.coding import spelled
 from twoway_jax.formula.keys import Key
 from twoway_jax.formula.parsing import Formula
-from twoway_jax.formula.trees import Cells, Node, Variable, variables_in
+from twoway_jax.formula.trees import CohortCells, Node, Variable, variables_in
 from twoway_jax.formula.variables import Values, as_factor, plain
 from twoway_jax.reading.text.cells import MISSING_MARKS
 from twoway_jax.sample.calendars import Calendar
@@ -38,7 +38,7 @@ class Timing(NamedTuple):
 class Adoption:
     """The cells of a `did` term, and what was left out for want of a comparison."""
 
-    term: Cells
+    term: CohortCells
     time: str
     index: PanelIndex
     starts: np.ndarray  # of each row of the frame
@@ -78,16 +78,16 @@ class Adoption:
 def without_cells(nodes: Sequence[Node], formula: Formula) -> list[Node]:
     """The expressions that are read from the frame: a `did` term is made once the complete rows are known."""
     for node in nodes:
-        if isinstance(node, Cells) and nodes.count(node) > formula.factors.count(node):
+        if isinstance(node, CohortCells) and nodes.count(node) > formula.factors.count(node):
             raise TwowayError(f"{node.text} can only stand among the regressors.")
-    return [node for node in nodes if not isinstance(node, Cells)]
+    return [node for node in nodes if not isinstance(node, CohortCells)]
 
 
 def adopt(
     formula: Formula, ids: Ids, roles: Roles, index: PanelIndex, rows: np.ndarray, missing: pd.Series
 ) -> tuple[Adoption | None, np.ndarray, pd.Series]:
     """The formula's `did` term, if it has one, and `rows` and `missing` once rows without a comparison are out."""
-    terms = [factor for factor in formula.factors if isinstance(factor, Cells)]
+    terms = [factor for factor in formula.factors if isinstance(factor, CohortCells)]
     if not terms:
         return None, rows, missing
     term = terms[0]
@@ -151,7 +151,7 @@ def _timing(column: pd.Series, index: PanelIndex) -> Timing:
     return Timing(periods, starts[codes], is_plain)
 
 
-def _check_one_start(term: Cells, roles: Roles, index: PanelIndex, starts: np.ndarray) -> None:
+def _check_one_start(term: CohortCells, roles: Roles, index: PanelIndex, starts: np.ndarray) -> None:
     seen = index.unit >= 0
     if index.has_repeats or constant_within(starts[seen], index.unit[seen]):
         return
@@ -165,7 +165,7 @@ def _check_one_start(term: Cells, roles: Roles, index: PanelIndex, starts: np.nd
 
 
 def _without_comparison(
-    term: Cells, ids: Ids, roles: Roles, index: PanelIndex, timing: Timing, rows: np.ndarray
+    term: CohortCells, ids: Ids, roles: Roles, index: PanelIndex, timing: Timing, rows: np.ndarray
 ) -> Iterator[tuple[str, np.ndarray, str]]:
     """The rows whose fixed effects no control row measures, by cause: its name, the rows, and a note."""
     starts = timing.starts[rows]
@@ -203,7 +203,7 @@ def _without_comparison(
 
 
 def _cells(
-    term: Cells, time: str, index: PanelIndex, timing: Timing, rows: np.ndarray
+    term: CohortCells, time: str, index: PanelIndex, timing: Timing, rows: np.ndarray
 ) -> tuple[pd.DataFrame, tuple[int, ...]]:
     rows = rows[np.isfinite(timing.starts[rows])]
     cells = pd.DataFrame({"start": timing.starts[rows], "place": index.period[rows]}).drop_duplicates()
@@ -220,7 +220,7 @@ def _cells(
     return cells.set_axis(names), tuple(references)
 
 
-def _no_treated_rows(term: Cells, column: pd.Series, time: str, index: PanelIndex) -> str:
+def _no_treated_rows(term: CohortCells, column: pd.Series, time: str, index: PanelIndex) -> str:
     first, last = (spelled(label) for label in index.period_labels[[0, -1]])
     return (
         f"{term.text} finds no treated row that has a comparison. {term.first!r} must hold the period of each unit's "
@@ -230,7 +230,7 @@ def _no_treated_rows(term: Cells, column: pd.Series, time: str, index: PanelInde
 
 
 def _on_coding(
-    term: Cells, formula: Formula, ids: Ids, roles: Roles, index: PanelIndex, timing: Timing, rows: np.ndarray
+    term: CohortCells, formula: Formula, ids: Ids, roles: Roles, index: PanelIndex, timing: Timing, rows: np.ndarray
 ) -> Iterator[str]:
     if timing.is_plain and timing.periods[0] <= 0 <= timing.periods[-1] and (ids.frame[term.first] == 0).any():
         yield (

@@ -12,10 +12,10 @@ from twoway_jax.formula.evaluation import Evaluator
 from twoway_jax.formula.functions import FACTORS, INDICATORS, STEPS
 from twoway_jax.formula.matrix import DesignColumns, level_name, product
 from twoway_jax.formula.slopes import slope
-from twoway_jax.formula.trees import Added, Call, Cells, Node, Variable, is_call
+from twoway_jax.formula.trees import Added, Call, CohortCells, Node, Variable, is_call
 from twoway_jax.formula.variables import Values, as_factor, levels_of
 from twoway_jax.sample.blueprint import Blueprint
-from twoway_jax.sample.events import Path, paths
+from twoway_jax.sample.events import EventPath, paths
 
 _LOGS = ("log", "log2", "log10")
 
@@ -138,7 +138,7 @@ def _of_variable(blueprint: Blueprint, variable: Node, reported: set[Node]) -> I
         yield Move(label, variable, variable).on(blueprint)
 
 
-def _of_event(blueprint: Blueprint, path: Path) -> Iterator[Change]:
+def _of_event(blueprint: Blueprint, path: EventPath) -> Iterator[Change]:
     """Each period's own column goes from 0 to 1, while those of the other periods are 0. A dose has a slope."""
     columns, is_binary = tuple(path.columns.values()), is_zero_or_one(path.multiplier(blueprint))
     for level, j in path.columns.items():
@@ -159,7 +159,7 @@ def is_zero_or_one(values: np.ndarray) -> bool:
 
 def _is_variable(node: Node) -> bool:
     """The cells of a `did` term are none, since a row cannot be moved to another cohort. Nor is an added column."""
-    return (isinstance(node, Variable) and not isinstance(node, Cells | Added)) or is_call(node, ("diff",))
+    return (isinstance(node, Variable) and not isinstance(node, CohortCells | Added)) or is_call(node, ("diff",))
 
 
 def variable_label(variable: Node) -> str:

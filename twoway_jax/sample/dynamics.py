@@ -46,7 +46,7 @@ class Recognised(NamedTuple):
         return f"{column} {'equals' if self.exact else 'is a function of'} {lag}, so the model is treated as dynamic."
 
 
-class Pairs(NamedTuple):
+class LagPairs(NamedTuple):
     """A column beside the earlier outcome, in the rows where both are seen."""
 
     column: Values
@@ -78,12 +78,12 @@ class History:
         """Whether any value of the outcome occurs twice."""
         return bool((np.diff(np.sort(as_numbers(self.outcome))) == 0).any())
 
-    def pairs(self, column: Values, order: int, rows: np.ndarray | None = None) -> Pairs:
+    def pairs(self, column: Values, order: int, rows: np.ndarray | None = None) -> LagPairs:
         """A column beside the outcome `order` periods earlier, in these rows or all."""
         earlier = take(self.outcome, self.index.earlier(order, rows))
         column = column if rows is None else column[rows]
         seen = np.flatnonzero(~is_missing(earlier) & ~is_missing(column))
-        return Pairs(column[seen], earlier[seen], seen if rows is None else rows[seen])
+        return LagPairs(column[seen], earlier[seen], seen if rows is None else rows[seen])
 
     def comes_next(self, column: Values, rows: np.ndarray) -> bool:
         """Whether a column equals the next period's outcome, first in some rows and then in all."""
@@ -119,7 +119,7 @@ class History:
         return (not numeric or self.has_repeats) and _single_valued(pairs)
 
 
-def is_evident(pairs: Pairs) -> bool:
+def is_evident(pairs: LagPairs) -> bool:
     """Whether chance is unlikely to give a match in these rows."""
     return bool(surprise(pairs.column).sum() > _SURPRISE["equal"])
 
@@ -138,7 +138,7 @@ def recognise_lags(
         return {}
     trials = trial_rows(len(index.unit))
 
-    def survivor(column: Values, order: int, holds: Callable[[Pairs], bool]) -> Pairs | None:
+    def survivor(column: Values, order: int, holds: Callable[[LagPairs], bool]) -> LagPairs | None:
         for rows in [*trials, None]:
             if not holds(pairs := history.pairs(column, order, rows)):
                 return None
@@ -175,7 +175,7 @@ def as_numbers(values: Values) -> np.ndarray:
     return values if isinstance(values, np.ndarray) else values.codes.astype(float)
 
 
-def _equal(pairs: Pairs) -> bool:
+def _equal(pairs: LagPairs) -> bool:
     first, second = np.asarray(pairs.column), np.asarray(pairs.earlier)
     if first.dtype.kind in "fi" and second.dtype.kind in "fi":
         return bool((np.abs(first - second) <= _TOLERANCE * np.abs(second)).all()) and _spread_matches(first, second)
@@ -187,16 +187,16 @@ def _spread_matches(first: np.ndarray, second: np.ndarray) -> bool:
     return not len(first) or np.ptp(second) == 0 or bool(np.abs(first - second).max() <= 1e-3 * np.ptp(second))
 
 
-def _single_valued(pairs: Pairs) -> bool:
+def _single_valued(pairs: LagPairs) -> bool:
     return constant_within(as_numbers(pairs.column), pd.factorize(as_numbers(pairs.earlier))[0])
 
 
-def _monotone(pairs: Pairs) -> bool:
+def _monotone(pairs: LagPairs) -> bool:
     steps = np.diff(as_numbers(pairs.column)[np.argsort(as_numbers(pairs.earlier))])
     return bool((steps >= 0).all() or (steps <= 0).all())
 
 
-def _is_coarse(pairs: Pairs) -> bool:
+def _is_coarse(pairs: LagPairs) -> bool:
     """Whether a column has few values beside an outcome that seldom repeats. Then the repeats show nothing.
 
     Deflated wages repeat only within a year, which makes a year's dummy look like a function of them.
@@ -205,7 +205,7 @@ def _is_coarse(pairs: Pairs) -> bool:
     return outcomes > max(50, len(pairs.rows) / 10, 4 * distinct)
 
 
-def _set_by_ids(pairs: Pairs, index: PanelIndex) -> bool:
+def _set_by_ids(pairs: LagPairs, index: PanelIndex) -> bool:
     """A trait of units or of periods can follow the outcome's level without being built from it."""
     return any(constant_within(as_numbers(pairs.column), ids[pairs.rows]) for ids in (index.unit, index.period))
 
@@ -216,7 +216,7 @@ def surprise(values: Values) -> np.ndarray:
     return -np.log(np.bincount(codes)[codes] / max(len(codes), 1))
 
 
-def _surprise_of_repeats(pairs: Pairs, index: PanelIndex) -> float:
+def _surprise_of_repeats(pairs: LagPairs, index: PanelIndex) -> float:
     """The first row with each earlier outcome defines the function; only the others can confirm it.
 
     They must lie in another period: a copy of a unit, as in a resampled panel, repeats every column and shows nothing.

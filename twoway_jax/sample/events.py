@@ -26,7 +26,7 @@ class Event:
 
 
 @dataclass(frozen=True)
-class Path:
+class EventPath:
     """The design columns that are one factor's indicators, each times the same other pieces."""
 
     factor: Node
@@ -45,10 +45,10 @@ def behind(factor: Node) -> Node:
     return factor.args[0] if isinstance(factor, Call) and is_call(factor, FACTORS) else factor
 
 
-def paths(blueprint: Blueprint) -> list[Path]:
+def paths(blueprint: Blueprint) -> list[EventPath]:
     """The formula's terms that are event studies."""
     layout, time = blueprint.layout, Variable(blueprint.roles.time or "")
-    found: dict[tuple[Node, tuple[str, ...]], Path] = {}
+    found: dict[tuple[Node, tuple[str, ...]], EventPath] = {}
     positions: dict[Node, dict[Any, float]] = {}
     for j, column in enumerate(layout.columns):
         for piece in sorted(column, key=lambda piece: behind(piece.factor) != time):
@@ -59,13 +59,13 @@ def paths(blueprint: Blueprint) -> list[Path]:
                 positions[piece.factor] = _positions(blueprint, piece.factor, is_time)
             if positions[piece.factor]:
                 others = tuple(other for other in column if other is not piece)
-                path = Path(piece.factor, others, {}, positions[piece.factor])
+                path = EventPath(piece.factor, others, {}, positions[piece.factor])
                 found.setdefault((piece.factor, tuple(o.name for o in others)), path).columns[piece.level] = j
                 break
     return [path for path in found.values() if _is_event(blueprint, path)]
 
 
-def _is_event(blueprint: Blueprint, path: Path) -> bool:
+def _is_event(blueprint: Blueprint, path: EventPath) -> bool:
     """Slopes for every period, the reference included, are no event study unless i() asked for them."""
     has_reference = len(path.columns) < len(blueprint.layout.codings[path.factor].levels)
     if not (has_reference or is_call(path.factor, ("i",))):

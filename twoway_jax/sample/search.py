@@ -47,7 +47,7 @@ class Guess(NamedTuple):
         return index.by_rank() if self.step == "row" else index
 
 
-class Finding(NamedTuple):
+class FoundIndex(NamedTuple):
     """A guess under which some columns hold earlier outcomes."""
 
     guess: Guess
@@ -91,7 +91,7 @@ class Search:
     numeric: bool
     has_repeats: bool
 
-    def run(self, recognised: Mapping[str, Recognised]) -> Finding | None:
+    def run(self, recognised: Mapping[str, Recognised]) -> FoundIndex | None:
         """`recognised`: what is found under the roles."""
         if not (names := self._plausible()):
             return None
@@ -168,7 +168,7 @@ class Search:
         history = History(self.history.outcome[some], index)
         return [name for name in names if history.allows(self.columns[name][some], self.numeric)]
 
-    def _confirmed(self, guess: Guess, names: list[str]) -> Finding | None:
+    def _confirmed(self, guess: Guess, names: list[str]) -> FoundIndex | None:
         index = guess.panel(self.ids)
         if index is None or not index.is_linked or (index.period[self.rows] < 0).any():
             return None
@@ -182,7 +182,7 @@ class Search:
             further = np.flatnonzero(index.earlier(1) != assumed.earlier(1))
             if not any(is_evident(history.pairs(self.columns[name], 1, further)) for name in found):
                 return None
-        return Finding(guess, history, found | recognise_lags(history, self.columns, self.columns, self.numeric))
+        return FoundIndex(guess, history, found | recognise_lags(history, self.columns, self.columns, self.numeric))
 
 
 def with_lag_columns(blueprint: Blueprint, is_settled: bool) -> tuple[Blueprint, list[str]]:

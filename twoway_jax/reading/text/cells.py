@@ -36,7 +36,7 @@ NUMBER_PATTERNS = {".": _number_pattern(".", ","), ",": _number_pattern(",", "."
 
 
 @dataclass(frozen=True)
-class Cells:
+class TextColumn:
     """A text column as its distinct values."""
 
     name: object
@@ -62,11 +62,11 @@ class Cells:
         """Return which words the pattern spells in full."""
         return self.words.str.fullmatch(pattern).to_numpy(dtype=bool)
 
-    def without(self, marks: Collection[str]) -> "Cells":
+    def without(self, marks: Collection[str]) -> "TextColumn":
         """Return the cells with these words counted as missing."""
         kept = ~self.words.isin(marks).to_numpy()
         renumbered = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)
-        return Cells(self.name, self.words[kept].reset_index(drop=True), renumbered[self.codes])
+        return TextColumn(self.name, self.words[kept].reset_index(drop=True), renumbered[self.codes])
 
 
 def plain_spaces(words: Words) -> Words:
@@ -78,13 +78,13 @@ def plain_spaces(words: Words) -> Words:
     return visible.str.replace(_BLANKS, " ", regex=True).str.strip().str.normalize("NFC")
 
 
-def distinct_cells(column: pd.Series) -> Cells:
+def distinct_cells(column: pd.Series) -> TextColumn:
     """Return a column's distinct values as stripped text; blank cells are missing."""
     codes, values = pd.factorize(column)
-    return Cells(column.name, pd.Series(values).astype(str).str.strip(), codes).without({""})
+    return TextColumn(column.name, pd.Series(values).astype(str).str.strip(), codes).without({""})
 
 
-def decimal_marks_shown(cells: Cells) -> set[str]:
+def decimal_marks_shown(cells: TextColumn) -> set[str]:
     """Return the decimal marks that a column of numbers proves: 1,5 proves the comma, and 1,500 nothing."""
     point, comma = (cells.matching(NUMBER_PATTERNS[mark]) for mark in ".,")
     if cells.share(point | comma) < 0.5:
@@ -94,7 +94,7 @@ def decimal_marks_shown(cells: Cells) -> set[str]:
     return {max(shares, key=shares.__getitem__)} if any(shares.values()) else set()
 
 
-def two_way_numbers(cells: Cells) -> np.ndarray:
+def two_way_numbers(cells: TextColumn) -> np.ndarray:
     """Return which words, such as 1,234, are different numbers under the two decimal marks."""
     return cells.matching(rf"[-+{_MINUS}]?[1-9][0-9]{{0,2}}[.,][0-9]{{3}}")
 

@@ -11,7 +11,7 @@ from twoway_jax.errors import TwowayError, listing, suggestion
 from twoway_jax.reading.text.cells import (
     MISSING_MARKS,
     NUMBER_PATTERNS,
-    Cells,
+    TextColumn,
     decimal_marks_shown,
     distinct_cells,
     plain_spelling,
@@ -77,7 +77,7 @@ def _without_blank_rows(table: pd.DataFrame) -> pd.DataFrame:
     return table[~blank].reset_index(drop=True)
 
 
-def _missing_marks(cells: Cells, missing: Sequence[str] | None) -> Collection[str]:
+def _missing_marks(cells: TextColumn, missing: Sequence[str] | None) -> Collection[str]:
     if missing is not None:
         return missing
     others = cells.words[~cells.words.isin(MISSING_MARKS)].head(300)
@@ -86,7 +86,7 @@ def _missing_marks(cells: Cells, missing: Sequence[str] | None) -> Collection[st
     return MISSING_MARKS - {"NA"} if codes else MISSING_MARKS
 
 
-def _mostly_numbers(cells: Cells) -> bool:
+def _mostly_numbers(cells: TextColumn) -> bool:
     pattern = "|".join(NUMBER_PATTERNS.values())
     if cells.words.empty:
         return True
@@ -95,7 +95,7 @@ def _mostly_numbers(cells: Cells) -> bool:
     )
 
 
-def _choose_decimal(cells: Cells, shown: set[str], usual: str | None) -> str:
+def _choose_decimal(cells: TextColumn, shown: set[str], usual: str | None) -> str:
     if len(shown) == 1:
         return min(shown)
     unclear = two_way_numbers(cells)
@@ -109,7 +109,7 @@ def _choose_decimal(cells: Cells, shown: set[str], usual: str | None) -> str:
     return "."
 
 
-def _numbers(cells: Cells, decimal: str, insist: bool) -> pd.Series:
+def _numbers(cells: TextColumn, decimal: str, insist: bool) -> pd.Series:
     """Return the words as numbers; as text if that would change an id, or if some word is no number."""
     numbers = cells.matching(NUMBER_PATTERNS[decimal])
     if insist and (other := cells.matching(NUMBER_PATTERNS["," if decimal == "." else "."]) & ~numbers).any():
@@ -129,7 +129,7 @@ def _numbers(cells: Cells, decimal: str, insist: bool) -> pd.Series:
     return pd.Series(plain.to_numpy(dtype=object).astype(np.int64))
 
 
-def _refuse_repeated_header(table: pd.DataFrame, texts: dict[str, Cells]) -> None:
+def _refuse_repeated_header(table: pd.DataFrame, texts: dict[str, TextColumn]) -> None:
     """Files pasted together repeat their header, which would otherwise be one more unit and period."""
     if len(texts) == table.shape[1] > 1 and all((cells.words == name).any() for name, cells in texts.items()):
         name, cells = next(iter(texts.items()))

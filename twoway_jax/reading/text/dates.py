@@ -7,7 +7,7 @@ import pandas as pd
 
 from twoway_jax.errors import TwowayError
 from twoway_jax.reading.epochs import calendar_dates
-from twoway_jax.reading.text.cells import Cells, plain_spaces
+from twoway_jax.reading.text.cells import TextColumn, plain_spaces
 
 _MONTHS = ["january", "february", "march", "april", "may", "june", "july", "august", "september", "october"]
 _MONTHS += ["november", "december"]
@@ -32,7 +32,7 @@ _SPELLINGS = [
 _WITH_OFFSET = r"[0-9]{4}-[0-9]{2}-[0-9]{2}[T ][0-9:.]+(?:Z|[-+][0-9]{2}:?[0-9]{2})"
 
 
-def parse_dates(cells: Cells, day_first: bool | None) -> pd.Series | None:
+def parse_dates(cells: TextColumn, day_first: bool | None) -> pd.Series | None:
     """Return the date that each word spells, or None if some word spells none."""
     first = plain_spaces(cells.words.head(1)).iloc[0]
     if re.fullmatch(_WITH_OFFSET, first) and cells.matching(_WITH_OFFSET).all():
@@ -75,7 +75,7 @@ def _date_parts(words: pd.Series) -> pd.DataFrame:
     return parts if "day" in parts else parts.assign(day="1")
 
 
-def _full_years(years: pd.Series, cells: Cells) -> pd.Series:
+def _full_years(years: pd.Series, cells: TextColumn) -> pd.Series:
     short = years < 100
     full = years.mask(short, years + np.where(years < 69, 2000, 1900))
     if short.any() and full.max() - full.min() > 60:
@@ -92,7 +92,9 @@ def _assemble(year: pd.Series, month: pd.Series, day: pd.Series, clock: pd.Serie
     return dates + (times - pd.Timestamp("2000-01-01")).dt.as_unit("us")
 
 
-def _choose_order(cells: Cells, by_day: pd.Series, by_month: pd.Series, day_first: bool | None) -> pd.Series | None:
+def _choose_order(
+    cells: TextColumn, by_day: pd.Series, by_month: pd.Series, day_first: bool | None
+) -> pd.Series | None:
     if day_first is not None:
         dates = by_day if day_first else by_month
         if dates.isna().any():
