@@ -152,6 +152,7 @@ def level_codes(factor: Node, values: pd.Categorical, coding: Coding) -> np.ndar
         unseen = [repr(plain(level)) for level in values[codes < 0].unique()]
         raise TwowayError(
             f"{listing(v.name for v in variables_in(factor))} gives {factor.text} a level that the fit has not seen: "
-            f"{listing(unseen)}. The fitted levels are {listing(coding.levels)}."
+            f"{listing(unseen)}.",
+            f"The fitted levels are {listing(coding.levels)}.",
         )
     return codes

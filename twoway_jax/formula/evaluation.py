@@ -63,8 +63,8 @@ class Evaluator:
                 raise TwowayError(
                     f"{what} is {'undefined' if np.isnan(column[bad[0]]) else 'infinite'} in row "
                     f"{self.rows[bad[0]] + 1}{f', where {listing(causes)}' if causes else ''}"
-                    f"{f' (and in {len(bad) - 1:,} more)' if len(bad) > 1 else ''}. "
-                    "Change the expression, or leave such rows out."
+                    f"{f' (and in {len(bad) - 1:,} more)' if len(bad) > 1 else ''}.",
+                    "Change the expression, or leave such rows out.",
                 )
 
     def _call(self, call: Call) -> Any:
@@ -131,7 +131,8 @@ class Evaluator:
             return number
         levels = levels_of(values)
         if item not in levels:
-            raise TwowayError(f"In {call.text!r}, {item!r} is not among {listing(levels)}.{suggestion(item, levels)}")
+            hint = suggestion(item, levels).strip()
+            raise TwowayError(f"In {call.text!r}, {item!r} is not among {listing(levels)}.", hint)
         return item
 
     def fitted(self, call: Call, x: np.ndarray, extend: bool = False) -> np.ndarray | Basis:
@@ -148,7 +149,7 @@ class Evaluator:
         try:
             result = transform(x, *map(self.value, call.args[1:]), **options, _state=self.states.setdefault(call, {}))
         except Exception as error:
-            raise TwowayError(f"Cannot compute {call.text}: {error}") from error
+            raise _quoting(f"Cannot compute {call.text}", error) from error
         result = getattr(result, "__wrapped__", result)
         if isinstance(result, dict):
             return {str(name): np.asarray(column, dtype=float) for name, column in result.items()}
@@ -170,7 +171,7 @@ class Evaluator:
         try:
             result = self.functions[call.function](*given[: len(call.args)], **options)
         except Exception as error:
-            raise TwowayError(f"{call.text} failed with {type(error).__name__}: {error}") from error
+            raise _quoting(f"{call.text} failed with {type(error).__name__}", error) from error
         if np.ndim(result) not in (1, 2) or len(result) != size:
             raise TwowayError(f"{call.text} must return one value, or one row of values, for each row of the data.")
         if np.ndim(result) == 2:
@@ -188,8 +189,14 @@ class Evaluator:
         whole, part = (list(r.values()) if isinstance(r, dict) else [r] for r in (result, again))
         if len(whole) != len(part) or not all(map(_same, (column[some] for column in whole), part)):
             raise TwowayError(
-                f"{call.text} gives a row a value that depends on the other rows. Compute it as a column first."
+                f"{call.text} gives a row a value that depends on the other rows.", "Compute it as a column first."
             )
+
+
+def _quoting(subject: str, error: Exception) -> TwowayError:
+    """Another library's error has one part. Its first sentence is taken for the cause, and the rest for advice."""
+    first, _, rest = str(error).partition(". ")
+    return TwowayError(f"{subject}: {first}.", rest) if rest else TwowayError(f"{subject}: {error}")
 
 
 def _rounded(value: Any) -> str:
