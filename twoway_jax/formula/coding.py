@@ -2,6 +2,7 @@
 
 import datetime
 from dataclasses import dataclass
+from typing import TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from twoway_jax.errors import TwowayError, listing, suggestion
 from twoway_jax.formula import limits
 from twoway_jax.formula.functions import CONTRASTS
 from twoway_jax.formula.trees import Call, CohortCells, Constant, Node, is_call, variables_in
-from twoway_jax.formula.variables import levels_of, plain
+from twoway_jax.formula.variables import levels_of, plain, seen_levels
 
 
 @dataclass(frozen=True)
@@ -48,13 +49,12 @@ def spelled(level: object) -> str:
 
 def code_factor(factor: Node, values: pd.Categorical, is_alone: bool) -> Coding:
     """`is_alone`: it is a term by itself, so that even i() must give up a level to the effects."""
-    seen = np.flatnonzero(np.bincount(values.codes, minlength=len(values.categories)))
-    check_width(len(seen) - 1, factor.text)
-    levels = [plain(level) for level in values.categories[seen]]
+    levels = seen_levels(values)
+    check_width(len(levels) - 1, factor.text)
     if isinstance(factor, CohortCells):
         cells = tuple(levels[1:])
         return Coding(tuple(levels), tuple(map(str, cells)), _indicators(levels, cells), (levels[0],), cells)
-    if isinstance(factor, Call) and is_call(factor, ("i",)):
+    if is_call(factor, ("i",)):
         return _fixest_coding(factor, levels, is_alone)
     contrast, order = _factor_options(factor)
     if order is not None:
@@ -112,11 +112,11 @@ def _is_relevelled(levels: list[object]) -> bool:
 def _factor_options(factor: Node) -> tuple[Call, tuple[object, ...] | None]:
     """The contrast and the order of levels that C(x, contrast, levels=[...]) asks for."""
     contrast, order = Call("Treatment", ()), None
-    if isinstance(factor, Call) and is_call(factor, ("C",)):
+    if is_call(factor, ("C",)):
         for name, node in [*(("contrasts", arg) for arg in factor.args[1:]), *factor.options]:
             if name == "levels" and isinstance(node, Constant) and isinstance(node.value, tuple):
                 order = node.value
-            elif name == "contrasts" and _is_contrast(node) and isinstance(node, Call):
+            elif name == "contrasts" and _is_contrast(node):
                 contrast = node
             else:
                 raise TwowayError(
@@ -126,7 +126,7 @@ def _factor_options(factor: Node) -> tuple[Call, tuple[object, ...] | None]:
     return contrast, order
 
 
-def _is_contrast(node: Node) -> bool:
+def _is_contrast(node: Node) -> TypeGuard[Call]:
     return isinstance(node, Call) and node.function in CONTRASTS and all(isinstance(c, Constant) for c in node.children)
 
 

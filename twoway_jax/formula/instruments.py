@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
 from twoway_jax.errors import TwowayError
-from twoway_jax.formula.trees import Node, Term, variables_in
+from twoway_jax.formula.trees import Term, variables_in
 
 EXAMPLE = "'y ~ x | id + year | d ~ z'"
 
@@ -17,11 +17,6 @@ class Instruments:
     excluded: dict[Term, str]  # the instruments
     others: dict[Term, str]  # the regressors before the first bar
     sets: str  # as written
-
-    @property
-    def factors(self) -> list[Node]:
-        """The expressions in the instruments."""
-        return list(dict.fromkeys(factor for term in self.excluded for factor in term))
 
     def is_endogenous(self, term: Term) -> bool:
         """Whether a term is built from an endogenous one, as d's square and its interactions are."""

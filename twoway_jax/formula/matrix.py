@@ -12,8 +12,7 @@ import pandas as pd
 
 from twoway_jax.formula.coding import Coding, check_width, code_factor, level_codes, spelled
 from twoway_jax.formula.evaluation import Evaluator
-from twoway_jax.formula.functions import FACTORS
-from twoway_jax.formula.trees import Call, CohortCells, Node, Term, is_call
+from twoway_jax.formula.trees import CohortCells, Node, Term, behind, is_call
 
 
 @dataclass(frozen=True)
@@ -40,9 +39,10 @@ class DesignColumns:
         """The columns' names, which are their coefficients'."""
         return tuple(":".join(piece.name for piece in column) for column in self.columns)
 
-    def factors(self, columns: Sequence[int]) -> list[Node]:
-        """The expressions in some columns, each once."""
-        return list(dict.fromkeys(piece.factor for j in columns for piece in self.columns[j]))
+    def factors(self, columns: Sequence[int] | None = None) -> list[Node]:
+        """The expressions in some columns, or in all, each once."""
+        chosen = self.columns if columns is None else [self.columns[j] for j in columns]
+        return list(dict.fromkeys(piece.factor for column in chosen for piece in column))
 
     def encode(self, values: Mapping[Node, Any]) -> dict[Node, Any]:
         """Replace the labels of each coded factor by their positions among its fitted levels."""
@@ -67,10 +67,10 @@ class DesignColumns:
 
 def product(pieces: Sequence[Piece], encoded: Mapping[Node, Any]) -> np.ndarray:
     """A design column's values, from the encoded factors."""
-    return reduce(np.multiply, (piece_values(piece, encoded[piece.factor]) for piece in pieces))
+    return reduce(np.multiply, (_piece_values(piece, encoded[piece.factor]) for piece in pieces))
 
 
-def piece_values(piece: Piece, value: Any) -> np.ndarray:
+def _piece_values(piece: Piece, value: Any) -> np.ndarray:
     """A piece's values, from its encoded factor."""
     if piece.by_level is not None:
         return piece.by_level[value]
@@ -165,4 +165,4 @@ def level_name(factor: Node, suffix: str, as_fixest: bool) -> str:
         return suffix
     if not as_fixest:
         return f"{factor.text}[{suffix}]"
-    return f"{factor.args[0].text if isinstance(factor, Call) and is_call(factor, FACTORS) else factor.text}::{suffix}"
+    return f"{behind(factor).text}::{suffix}"

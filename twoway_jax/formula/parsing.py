@@ -16,7 +16,7 @@ from twoway_jax.formula.keys import Key
 from twoway_jax.formula.names import QUOTED, hide_backticks, show_backticks
 from twoway_jax.formula.ranges import spell_out_ranges
 from twoway_jax.formula.spellings import habit_hint, stata_hint
-from twoway_jax.formula.trees import Call, Functions, Node, Term, is_call, newest_lags, variables_in, walk
+from twoway_jax.formula.trees import Call, Functions, Node, Term, factors_in, is_call, newest_lags, variables_in, walk
 
 _ONE_FACTOR = re.compile(r"[^\W\d][\w.]*(\(#*\))?")  # a name or a call, in an outline
 _SHAPE = "Write the formula as 'y ~ x1 + x2 | unit + time', or with '| unit' for unit effects alone."
@@ -35,17 +35,17 @@ class Formula:
     @property
     def instrument_factors(self) -> list[Node]:
         """The expressions in the instruments, which a row needs though they are in no design column."""
-        return [] if self.instruments is None else self.instruments.factors
+        return factors_in(self.instruments.excluded if self.instruments else ())
 
     @property
     def slope_variables(self) -> list[Node]:
         """The expressions on which some set's groups have slopes."""
-        return list(dict.fromkeys(variable for slopes in self.slopes.values() for variable in slopes.variables))
+        return factors_in(slopes.variables for slopes in self.slopes.values())
 
     @property
     def factors(self) -> list[Node]:
         """The expressions in the terms, each once."""
-        return list(dict.fromkeys(factor for term in self.terms for factor in term))
+        return factors_in(self.terms)
 
     @property
     def columns_of_levels(self) -> set[str]:
@@ -96,7 +96,7 @@ def _parse(formula: str, columns: Collection[str], functions: Functions) -> Form
         instruments = Instruments(dict(endogenous), dict(excluded), dict(written), show_backticks(parts[1]))
         written = endogenous + written
     terms = tuple(term for term, _ in written)
-    factors = [*(factor for term in terms for factor in term), *(instruments.factors if instruments else ())]
+    factors = factors_in([*terms, *(instruments.excluded if instruments else ())])
     for node in (outcome, *factors):
         if not variables_in(node):
             raise TwowayError(f"{node.text!r} in the formula uses no column. Put a name like `2020` in backticks.")
@@ -123,11 +123,11 @@ def _terms(text: str, columns: Collection[str], functions: Functions) -> list[tu
 
 def _factors(node: Node) -> tuple[Node, ...]:
     """i(year, treated) is the product of year's levels and treated."""
-    if not (isinstance(node, Call) and is_call(node, ("i",)) and len(node.args) == 2):
+    if not (is_call(node, ("i",)) and len(node.args) == 2):
         return (node,)
     (first, second), options = node.args, dict(node.options)
     of_second = tuple((name[:-1], options.pop(name)) for name in ("ref2", "keep2") if name in options)
-    if isinstance(second, Call) and is_call(second, ("C",)) and len(second.children) == 1:
+    if is_call(second, ("C",)) and len(second.children) == 1:
         second = Call("i", second.args, of_second, text=node.text)
     elif of_second:
         second = Call("i", (second,), of_second, text=node.text)

@@ -4,17 +4,17 @@ import ast
 import itertools
 import math
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from typing import Any
 
 from twoway_jax.errors import TwowayError
 from twoway_jax.formula import limits
+from twoway_jax.formula.brackets import outer_calls
 from twoway_jax.formula.expressions import parse_expression
 from twoway_jax.formula.functions import SHIFTS
 from twoway_jax.formula.names import QUOTED, show_backticks
 from twoway_jax.formula.trees import Constant
 
-_CALL = re.compile(r"(?<![\w.])[^\W\d][\w.]*\(")
 _RANGE = re.compile(QUOTED.pattern + r"|(?<=[(,=])(\s*)(-?\d{1,9})\s*:\s*(-?\d{1,9})(?=\s*[,)])")
 
 
@@ -41,15 +41,6 @@ def _check_count(count: int, text: str) -> None:
         raise TwowayError(
             f"{show_backticks(text)[:200]!r} stands for {count:,} values; give 1 to {limits.MAX_DESIGN_COLUMNS:,}."
         )
-
-
-def outer_calls(text: str) -> Iterator[tuple[int, int]]:
-    """Where each call that is not inside another starts and ends."""
-    bare, end = QUOTED.sub(lambda found: " " * len(found[0]), text), 0
-    while call := _CALL.search(bare, end):
-        depths = itertools.accumulate((sign == "(") - (sign == ")") for sign in bare[call.end() - 1 :])
-        end = next((call.end() + place for place, depth in enumerate(depths) if not depth), len(bare))
-        yield call.start(), end
 
 
 def _for_each_lag(text: str, supplied: Collection[str]) -> list[str]:

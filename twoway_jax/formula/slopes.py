@@ -10,7 +10,7 @@ import numpy as np
 
 from twoway_jax.formula.evaluation import Basis, Evaluator
 from twoway_jax.formula.functions import FITTED, SMOOTH, SPLINES
-from twoway_jax.formula.trees import Call, Node, walk
+from twoway_jax.formula.trees import Call, Node, is_call, walk
 from twoway_jax.runtime.compiled import compiled
 
 Slope = np.ndarray | Basis | None  # None where the expression does not move
@@ -66,7 +66,7 @@ def _by_autodiff(name: str, args: list[np.ndarray], place: int) -> np.ndarray:
 
 
 def _partial(call: Call, place: int, evaluator: Evaluator) -> Slope:
-    if not call.supplied and call.function in SMOOTH:
+    if is_call(call, SMOOTH):
         args = [evaluator.numbers(arg) for arg in call.args]
         return _by_autodiff(SMOOTH[call.function].__name__, args, place)
 
@@ -82,7 +82,7 @@ def _partial(call: Call, place: int, evaluator: Evaluator) -> Slope:
             return evaluator.apply(call, [*values[:place], moved, *values[place + 1 :]])
         return evaluator.fitted(call, moved, extend=True)
 
-    if call.function in SPLINES and not call.supplied:
+    if is_call(call, SPLINES):
         # A spline may be clipped or cut off at its bounds, so rows there look inwards only.
         low, high = (evaluator.states[call][bound] for bound in ("lower_bound", "upper_bound"))
         inside = (x >= low) & (x <= high)

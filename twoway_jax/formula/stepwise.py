@@ -6,8 +6,7 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 
 from twoway_jax.errors import TwowayError
 from twoway_jax.formula import limits
-from twoway_jax.formula.names import QUOTED
-from twoway_jax.formula.ranges import outer_calls
+from twoway_jax.formula.brackets import outer_calls, split_arguments
 
 _STEPS: dict[str, Callable[[list[str]], Iterable[Sequence[str]]]] = {
     "sw": lambda parts: ([part] for part in parts),
@@ -41,20 +40,13 @@ def _first_steps(text: str, supplied: Collection[str]) -> list[str]:
         steps = _STEPS.get("sw" if is_outcome and name == "c" else name)
         if steps is None or name in supplied or not inside.endswith(")"):
             continue
-        parts = _arguments(inside[:-1])
+        parts = split_arguments(inside[:-1])
         if not all(parts) or (is_outcome and name not in ("c", "sw")):
             raise TwowayError(f"Cannot read {text[start:end]!r}. Write c(y1, y2) ~ x + csw(z, w) | id + year.")
         is_summand = is_outcome or (before.endswith(("~", "+", "|")) and after[:1] in "+|")
         choices = itertools.islice(steps(parts), limits.MAX_MODELS + 1)
         return [_joined(before, " + ".join(choice), after, is_summand) for choice in choices]
     return []
-
-
-def _arguments(text: str) -> list[str]:
-    bare = QUOTED.sub(lambda found: " " * len(found[0]), text)
-    depths = itertools.accumulate((sign in "([") - (sign in ")]") for sign in bare)
-    cuts = [place for place, depth in enumerate(depths) if not depth and bare[place] == ","]
-    return [text[start + 1 : end].strip() for start, end in itertools.pairwise([-1, *cuts, len(text)])]
 
 
 def _joined(before: str, terms: str, after: str, is_summand: bool) -> str:

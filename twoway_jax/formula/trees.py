@@ -3,10 +3,11 @@
 Lags move down to the columns, so `lag(log(x))` and `np.log(lag(x, 1))` are equal trees that differ in `text` alone.
 """
 
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeGuard
 
+from twoway_jax.formula.functions import FACTORS
 from twoway_jax.formula.names import quote
 
 Functions = Mapping[str, Callable[..., Any]]
@@ -97,9 +98,19 @@ def shifted(node: Node, periods: int) -> Node:
     return replace(node, args=args, options=options, text=_lagged(node.text, periods))
 
 
-def is_call(node: Node, names: Collection[str]) -> bool:
+def is_call(node: Node, names: Collection[str]) -> TypeGuard[Call]:
     """Whether a node calls one of these functions of the package's own."""
     return isinstance(node, Call) and not node.supplied and node.function in names
+
+
+def behind(factor: Node) -> Node:
+    """`year`, for `i(year)` and `C(year)`."""
+    return factor.args[0] if is_call(factor, FACTORS) else factor
+
+
+def factors_in(terms: Iterable[Term]) -> list[Node]:
+    """The expressions in some terms, each once."""
+    return list(dict.fromkeys(factor for term in terms for factor in term))
 
 
 def _lagged(text: str, periods: int) -> str:

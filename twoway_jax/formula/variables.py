@@ -24,6 +24,12 @@ def levels_of(values: pd.Categorical) -> list[Any]:
     return [plain(level) for level in values.categories]
 
 
+def seen_levels(values: pd.Categorical) -> list[Any]:
+    """Those of a factor's levels that some row has."""
+    counts = np.bincount(values.codes + 1, minlength=len(values.categories) + 1)[1:]
+    return [plain(level) for level in values.categories[counts > 0]]
+
+
 def as_factor(values: Values | pd.Series) -> pd.Categorical:
     """Any values as a factor, with sorted levels unless they have an order already."""
     if isinstance(values, pd.Categorical):
@@ -71,7 +77,12 @@ def read_values(column: pd.Series, is_factor: bool = False, may_be_infinite: boo
         return cleaned.array
     if cleaned.dtype != np.float64:
         return as_factor(cleaned)
-    return cleaned.to_numpy() if may_be_infinite else refuse_infinite(cleaned.to_numpy(), f"Column {column.name!r}")
+    values = cleaned.to_numpy()
+    if not may_be_infinite and (infinite := np.isinf(values)).any():
+        raise TwowayError(
+            f"Column {column.name!r} is infinite in row {infinite.argmax() + 1}. Correct the value, or make it missing."
+        )
+    return values
 
 
 def read_numbers(column: pd.Series, role: str, may_be_infinite: bool = False) -> np.ndarray:
@@ -80,15 +91,6 @@ def read_numbers(column: pd.Series, role: str, may_be_infinite: bool = False) ->
     values = read_values(column, may_be_infinite=may_be_infinite)
     if isinstance(values, pd.Categorical):
         raise TwowayError(f"{role}, but {column.name!r} holds {listing(map(repr, levels_of(values)))}.")
-    return values
-
-
-def refuse_infinite(values: np.ndarray, what: str) -> np.ndarray:
-    """The values, once none is seen to be infinite."""
-    if np.isinf(values).any():
-        raise TwowayError(
-            f"{what} is infinite in row {np.isinf(values).argmax() + 1}. Correct the value, or make it missing."
-        )
     return values
 
 

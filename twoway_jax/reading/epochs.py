@@ -3,6 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
+SERIALS = (10_000, 80_000)  # a spreadsheet's counts of days for 1927 and 2119
+
 _MICROSECONDS = {"ms": 1e3, "s": 1e6, "D": 86_400e6}
 _FARTHEST = 9e18  # microseconds, in an int64
 

@@ -16,13 +16,13 @@ from twoway_jax.formula.keys import Key
 from twoway_jax.formula.parsing import Formula
 from twoway_jax.formula.trees import CohortCells, Node, Variable, variables_in
 from twoway_jax.formula.variables import Values, as_factor, plain
-from twoway_jax.reading.text.cells import MISSING_MARKS
+from twoway_jax.reading.text.cells import FOLDED_MISSING_MARKS
 from twoway_jax.sample.calendars import Calendar
 from twoway_jax.sample.ids import Ids, constant_within
 from twoway_jax.sample.index import PanelIndex
 from twoway_jax.sample.roles import Roles
 
-_NEVER = {"", "0", "0.0", "inf", "never", *(mark.lower() for mark in MISSING_MARKS)}
+_NEVER = {"", "0", "0.0", "inf", "never", *FOLDED_MISSING_MARKS}
 _CONTROL = "control"
 
 
@@ -96,7 +96,7 @@ def adopt(
     if (term,) not in formula.terms:
         raise TwowayError(f"{term.text} must also be a term of its own: write {term.text} + {term.text}:x.")
     if roles.time is None or index.calendar is None:
-        raise TwowayError(f"{term.text} needs the order of the periods. {index.problem}")
+        raise index.lacks_order(term.text)
     timing = _timing(ids.frame[term.first], index)
     _check_one_start(term, roles, index, timing.starts)
 

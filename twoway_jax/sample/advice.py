@@ -10,6 +10,7 @@ from twoway_jax.errors import counted, listing
 from twoway_jax.formula.trees import variables_in
 from twoway_jax.formula.variables import is_missing
 from twoway_jax.sample.blueprint import Blueprint
+from twoway_jax.sample.dynamics import thinned
 from twoway_jax.sample.events import paths, reference_columns
 from twoway_jax.sample.index import PanelIndex
 from twoway_jax.sample.roles import Roles
@@ -38,7 +39,7 @@ def on_time(index: PanelIndex, roles: Roles) -> Iterator[str]:
 
 def on_possible_lags(blueprint: Blueprint, unexplained: list[str]) -> Iterator[str]:
     """Columns that fail the test for a lag, but pass it in most rows or are named like one."""
-    some = blueprint.evaluator.rows[:: max(len(blueprint.evaluator.rows) // _TRIAL_ROWS, 1)]
+    some = thinned(blueprint.evaluator.rows, _TRIAL_ROWS)
     outcome, roles = blueprint.formula.outcome.text, blueprint.roles
     y = re.escape(outcome)
     spellings = (
@@ -72,9 +73,7 @@ def on_never_treated(blueprint: Blueprint) -> Iterator[str]:
 
 def on_references(blueprint: Blueprint) -> Iterator[str]:
     """Notes on the reference levels of factors in products."""
-    for factor in (
-        dict.fromkeys(reference_columns(blueprint).values()) if blueprint.ids.conventions.references_in_products else ()
-    ):
+    for factor in dict.fromkeys(reference_columns(blueprint).values()):
         yield (
             f"{factor.text} is in a product without its main effect, so its reference gets a coefficient too, unless "
             "that is collinear. To set the others against it, add the main effect, or write i(factor, x, ref=...)."

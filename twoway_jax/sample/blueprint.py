@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from twoway_jax.families.outcomes import TRIALS
 from twoway_jax.formula.evaluation import Evaluator
 from twoway_jax.formula.matrix import DesignColumns
 from twoway_jax.formula.parsing import Formula
@@ -48,6 +49,16 @@ class Blueprint:
             for variable in variables_in(*nodes)
             if variable.column in ahead and variable.lag > ahead[variable.column]
         }
+
+    @property
+    def mean_columns(self) -> dict[str, Node]:
+        """The family's columns that the outcome's mean depends on: all but the trials."""
+        return {name: node for name, node in self.columns.items() if name != TRIALS or not self.has_trials}
+
+    def columns_behind(self, *nodes: Node) -> dict[str, Values]:
+        """The data's columns in some expressions, in every row, but for those that the outcome is made of."""
+        sources = newest_lags(self.formula.outcome)
+        return {v.column: self.table[v.column] for v in variables_in(*nodes) if v.column not in sources}
 
     def absorbs(self, *values: Any) -> bool:
         """Whether the effects absorb the product of these, which are given in the sample's rows."""

@@ -13,13 +13,13 @@ import numpy as np
 import pandas as pd
 
 from twoway_jax.formula.variables import Values, is_missing, take
-from twoway_jax.sample.dynamics import History, Recognised, as_numbers, recognise_lags, surprise, trial_rows
+from twoway_jax.sample.dynamics import History, Recognised, as_numbers, recognise_lags, surprise, thinned, trial_rows
 
 _ORDERS = (1, 2)
 _FEWEST_WITNESSES = 15  # units. Chance spares the earlier outcome of so many about once in 30,000 times
 _SURPRISE_OF_A_PRODUCT = 20.0  # more than a lag needs, since every pair of columns is tried
 _TRIAL_ROWS = 300
-_MOST_OTHER_COLUMNS = 60
+MOST_OTHER_COLUMNS = 60
 
 
 def quotient(column: np.ndarray, multiplier: np.ndarray) -> np.ndarray:
@@ -139,13 +139,13 @@ class _Past:
     def around(self, column: np.ndarray) -> _Rows:
         """A trial in which even a sparse column has values."""
         nonzero = self.whole.rows[column[self.whole.rows] != 0]
-        return self.at(np.union1d(self.trials[0].rows, nonzero[:: max(len(nonzero) // _TRIAL_ROWS, 1)]))
+        return self.at(np.union1d(self.trials[0].rows, thinned(nonzero, _TRIAL_ROWS)))
 
 
 def _other_columns(frame: pd.DataFrame, used: Container[str], rows: np.ndarray) -> dict[str, np.ndarray]:
     """The data's further numeric columns that have a value in all the rows."""
     names = [name for name, kind in frame.dtypes.items() if name not in used and kind.kind in "biuf"]
-    columns = {name: frame[name].to_numpy(float, na_value=np.nan) for name in names[:_MOST_OTHER_COLUMNS]}
+    columns = {name: frame[name].to_numpy(float, na_value=np.nan) for name in names[:MOST_OTHER_COLUMNS]}
     return {name: column for name, column in columns.items() if np.isfinite(column[rows]).all()}
 
 

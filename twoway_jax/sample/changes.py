@@ -13,7 +13,7 @@ from twoway_jax.formula.functions import FACTORS, INDICATORS, STEPS
 from twoway_jax.formula.matrix import DesignColumns, level_name, product
 from twoway_jax.formula.slopes import slope
 from twoway_jax.formula.trees import Added, Call, CohortCells, Node, Variable, is_call
-from twoway_jax.formula.variables import Values, as_factor, levels_of
+from twoway_jax.formula.variables import Values, as_factor, levels_of, seen_levels
 from twoway_jax.sample.blueprint import Blueprint
 from twoway_jax.sample.events import EventPath, paths
 
@@ -79,7 +79,7 @@ def variables_of(*expressions: Node) -> list[Node]:
 
 
 def _expressions(blueprint: Blueprint) -> list[Node]:
-    return [*blueprint.layout.factors(range(len(blueprint.layout.columns))), *blueprint.roles.slope_variables]
+    return [*blueprint.layout.factors(), *blueprint.roles.slope_variables]
 
 
 def regressors(blueprint: Blueprint) -> list[Node]:
@@ -211,7 +211,7 @@ def _levels(blueprint: Blueprint, variable: Node, moved: Node, named: Node, labe
     """Move `moved` from the reference level of the factor `named` to each of its other levels."""
     values = blueprint.evaluator.column(moved)
     coding = blueprint.layout.codings.get(named)
-    levels = coding.levels if coding else levels_of(as_factor(values).remove_unused_categories())
+    levels = coding.levels if coding else seen_levels(as_factor(values))
     reference = coding.base if coding else levels[0]
     low, observed, as_fixest = at_level(values, reference), as_factor(values), is_call(named, ("i",))
     for level in coding.marked if coding and coding.marked and as_fixest else levels:
@@ -234,7 +234,7 @@ def at_level(like: Values, level: object) -> Values:
 
 def columns_with(layout: DesignColumns, node: Node) -> list[int]:
     """The design columns that a variable or an expression is part of."""
-    factors = {factor for factor in layout.factors(range(len(layout.columns))) if node in _parts(factor)}
+    factors = {factor for factor in layout.factors() if node in _parts(factor)}
     return [j for j, column in enumerate(layout.columns) if any(piece.factor in factors for piece in column)]
 
 

@@ -19,7 +19,7 @@ from twoway_jax.sample.row_options import RowOption
 def check_index(roles: Roles, ids: Ids, index: PanelIndex, shifts: list[Variable]) -> None:
     """Refuse an index that cannot give these lags and leads, or that has repeats where none is expected."""
     if shifts and index.times is None:
-        raise TwowayError(f"{shifts[0].name} needs the order of the periods. {index.problem}")
+        raise index.lacks_order(shifts[0].name)
     if roles.time is None or not index.has_repeats or (roles.may_repeat and not shifts):
         return
     repeat = describe_repeat(ids, roles.unit, roles.time, index.first_repeat())
@@ -48,11 +48,7 @@ def faults(
     """Each reason to leave a row out, with the rows of the frame that it holds for."""
     for name in roles.columns:
         yield f"missing {name}", (index.period if name == roles.time else ids.column(name).codes) < 0
-    for variable, values in whole.items():
-        yield f"missing {variable.name}", is_missing(values)
-    for name, option in (("offset", offset), ("weight", weights)):
-        if isinstance(option, np.ndarray):
-            yield f"missing {name}", np.isnan(option)
+    yield from missing_values(whole, offset=offset, weight=weights)
     size = len(index.unit)
     if isinstance(trials, Node):
         yield "no trials", np.asarray(where_defined(trials, whole, functions, size)) == 0
@@ -64,6 +60,15 @@ def faults(
             row = negative.argmax()
             raise TwowayError(f"weights cannot be negative, but row {row + 1} has {plain(numbers[row])}.")
         yield "zero weight", numbers == 0
+
+
+def missing_values(whole: dict[Variable, Values], **options: RowOption) -> Iterator[tuple[str, np.ndarray]]:
+    """The faults of rows that lack a variable, or their number in an option that is an array."""
+    for variable, values in whole.items():
+        yield f"missing {variable.name}", is_missing(values)
+    for name, option in options.items():
+        if isinstance(option, np.ndarray):
+            yield f"missing {name}", np.isnan(option)
 
 
 def where_defined(node: Node, whole: dict[Variable, Values], functions: Functions, size: int) -> Values:

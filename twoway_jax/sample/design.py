@@ -40,7 +40,7 @@ class Design:
 
     def precedence(self) -> list[int]:
         """The design columns, with those last that should be dropped first if some are collinear."""
-        last = reference_columns(self.blueprint) if self.blueprint.ids.conventions.references_in_products else {}
+        last = reference_columns(self.blueprint)
         # A regressor that repeats the treatment gives way to the cells, or they would be measured against it.
         cells = set() if self.adoption is None else set(self.adoption.cells.index)
         names = self.blueprint.layout.names

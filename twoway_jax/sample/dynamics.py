@@ -124,6 +124,11 @@ def is_evident(pairs: LagPairs) -> bool:
     return bool(surprise(pairs.column).sum() > _SURPRISE["equal"])
 
 
+def thinned(rows: np.ndarray, size: int) -> np.ndarray:
+    """About so many of some rows, evenly spread."""
+    return rows[:: max(len(rows) // size, 1)]
+
+
 def trial_rows(size: int) -> list[np.ndarray]:
     """Growing samples of so many rows, on which a guess is tried before all are read."""
     return [np.sort(np.random.default_rng(0).integers(size, size=n)) for n in _TRIAL_SIZES if 4 * n < size]
@@ -154,12 +159,8 @@ def recognise_lags(
         if not numeric or history.has_repeats:
             if not (pairs := survivor(column, 1, _single_valued)):
                 return None
-            is_telling = not strict or not _is_coarse(pairs)
-            if (
-                is_telling
-                and not _set_by_ids(pairs, index)
-                and _surprise_of_repeats(pairs, index) > _SURPRISE["function"]
-            ):
+            is_telling = not (strict and _is_coarse(pairs)) and not _set_by_ids(pairs, index)
+            if is_telling and _surprise_of_repeats(pairs, index) > _SURPRISE["function"]:
                 return Recognised(1, exact=False)
         # A real outcome has no repeats to confirm a function, but its logs and thresholds keep its order.
         pairs = survivor(column, 1, _monotone) if numeric else None

@@ -7,7 +7,7 @@ import pandas as pd
 
 from twoway_jax.errors import TwowayError
 from twoway_jax.formula.evaluation import Evaluator
-from twoway_jax.formula.trees import newest_lags, variables_in
+from twoway_jax.formula.trees import variables_in
 from twoway_jax.sample.blueprint import Blueprint
 from twoway_jax.sample.dynamics import recognise_lags
 from twoway_jax.sample.ids import Groups
@@ -17,8 +17,7 @@ from twoway_jax.sample.sample import EffectSet
 
 def check_slopes(blueprint: Blueprint) -> None:
     """Refuse a slope by group on anything but one column of numbers that does not come from earlier outcomes."""
-    history, outcomes = blueprint.history, newest_lags(blueprint.formula.outcome)
-    has_repeats = history.index.times is not None and history.index.has_repeats
+    history, numeric = blueprint.history, blueprint.categories is None
     for key, slopes in blueprint.formula.slopes.items():
         for node in slopes.variables:
             where, values = f"In {slopes.spelled(key)}, {node.text}", blueprint.evaluator.value(node)
@@ -29,8 +28,8 @@ def check_slopes(blueprint: Blueprint) -> None:
                 )
             if not isinstance(values, np.ndarray):
                 raise TwowayError(f"{where} gives several columns. List each, as in {key.name}[x, I(x**2)].")
-            columns = {v.column: blueprint.table[v.column] for v in variables_in(node) if v.column not in outcomes}
-            is_lag = not has_repeats and recognise_lags(history, columns, columns, blueprint.categories is None)
+            columns = blueprint.columns_behind(node)
+            is_lag = not history.index.repeats_in_time and recognise_lags(history, columns, columns, numeric)
             if is_lag or blueprint.earlier_outcomes(node):
                 raise TwowayError(
                     f"{where} comes from an earlier outcome. Put it among the regressors, with one coefficient: the "

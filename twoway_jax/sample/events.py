@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from twoway_jax.formula.functions import FACTORS
 from twoway_jax.formula.matrix import Piece, product
-from twoway_jax.formula.trees import Call, Node, Variable, is_call
+from twoway_jax.formula.trees import Node, Variable, behind, is_call
 from twoway_jax.sample.blueprint import Blueprint
 from twoway_jax.sample.time_labels import find_scale
 
@@ -38,11 +37,6 @@ class EventPath:
         """The product of the term's other factors in each row."""
         values = {piece.factor: blueprint.evaluator.value(piece.factor) for piece in self.others}
         return product(self.others, blueprint.layout.encode(values)) if values else np.ones(1)
-
-
-def behind(factor: Node) -> Node:
-    """`year`, for `i(year)` and `C(year)`."""
-    return factor.args[0] if isinstance(factor, Call) and is_call(factor, FACTORS) else factor
 
 
 def paths(blueprint: Blueprint) -> list[EventPath]:
@@ -110,6 +104,8 @@ def events(blueprint: Blueprint) -> Iterator[Event]:
 
 def reference_columns(blueprint: Blueprint) -> dict[int, Node]:
     """The columns of a reference that the user named, which it has in a product without its main effect."""
+    if not blueprint.ids.conventions.references_in_products:
+        return {}
     codings = blueprint.layout.codings
     return {
         j: piece.factor

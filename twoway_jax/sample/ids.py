@@ -10,7 +10,7 @@ import pandas as pd
 from twoway_jax.conventions import USUAL, Conventions
 from twoway_jax.errors import TwowayError, listing
 from twoway_jax.formula.keys import Key
-from twoway_jax.reading.text.cells import MISSING_MARKS, plain_spaces
+from twoway_jax.reading.text.cells import FOLDED_MISSING_MARKS, plain_spaces
 
 SLOTS_PER_ROW = 4  # a lookup table beats hashing, and at this size memory still goes by the rows
 _TRIAL_STRIDE = 37
@@ -55,12 +55,9 @@ class Ids:
 
     def _encoded(self, name: str) -> Groups:
         """Labels that look alike are one id: a non-breaking space would split a unit in two."""
-        codes, labels = groups = encode_ids(self.frame[name])
-        if not self.conventions.merge_look_alike_ids or labels.inferred_type not in (
-            "string",
-            "mixed-integer",
-            "mixed",
-        ):
+        codes, labels = groups = _encode(self.frame[name])
+        has_text = labels.inferred_type in ("string", "mixed-integer", "mixed")
+        if not (has_text and self.conventions.merge_look_alike_ids):
             return groups
         looks = _looks(labels)
         if looks.equals(labels) or (looks.is_unique and "" not in looks):
@@ -81,7 +78,7 @@ class Ids:
         codes, labels = groups = self.column(name)
         if labels.inferred_type != "string":
             return groups
-        return _keep(codes, labels, ~labels.str.strip().str.lower().isin([mark.lower() for mark in MISSING_MARKS]))
+        return _keep(codes, labels, ~labels.str.strip().str.lower().isin(FOLDED_MISSING_MARKS))
 
     def among(self, key: Key, fitted: "Ids", labels: pd.Index) -> np.ndarray:
         """Each row's position among some `labels` that the key has in the `fitted` frame, or -1."""
@@ -112,7 +109,7 @@ def combine(parts: Sequence[Groups]) -> Groups:
     codes, spelled = parts[0].codes, _spelled(parts[0].labels)
     for part in parts[1:]:
         seen, width = (codes >= 0) & (part.codes >= 0), max(len(part.labels), 1)
-        places, cells = encode_ids(pd.Series(codes[seen].astype(np.int64) * width + part.codes[seen]))
+        places, cells = _encode(pd.Series(codes[seen].astype(np.int64) * width + part.codes[seen]))
         codes = np.full(len(seen), -1, dtype=np.int32)
         codes[seen] = places
         first, second = np.divmod(cells.to_numpy(dtype=np.int64), width)
@@ -134,7 +131,7 @@ def constant_within(values: np.ndarray, groups: np.ndarray) -> bool:
     return np.array_equal(one_each[groups], values)
 
 
-def encode_ids(series: pd.Series) -> Groups:
+def _encode(series: pd.Series) -> Groups:
     """int32 positions among the sorted labels that occur, with -1 for a missing id."""
     if isinstance(series.dtype, pd.CategoricalDtype):
         codes, labels = series.cat.codes.to_numpy(dtype=np.int32), series.cat.categories

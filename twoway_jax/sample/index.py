@@ -28,12 +28,16 @@ class PanelIndex:
     problem: str | None = None
     _earlier: dict[int, np.ndarray] = field(default_factory=dict)
 
+    def _numbered(self, unit: np.ndarray, period: np.ndarray) -> np.ndarray:
+        cells = unit.astype(np.int64)
+        cells *= len(self.period_labels)
+        cells += period
+        return cells
+
     @cached_property
     def _cells(self) -> np.ndarray:
         """A number for each row's unit and period; rows that lack either get distinct negative ones."""
-        cells = self.unit.astype(np.int64)
-        cells *= len(self.period_labels)
-        cells += self.period
+        cells = self._numbered(self.unit, self.period)
         if self.unit.min() < 0 or self.period.min() < 0:
             unplaced = np.flatnonzero((self.unit < 0) | (self.period < 0))
             cells[unplaced] = -2 - np.arange(len(unplaced))
@@ -70,15 +74,22 @@ class PanelIndex:
             return not np.diff(np.sort(self._cells)).all()
         return bool(np.count_nonzero(self._table >= 0) < len(self._cells))
 
+    @property
+    def repeats_in_time(self) -> bool:
+        """Whether the periods have an order, but a lag has no single value."""
+        return self.times is not None and self.has_repeats
+
+    def lacks_order(self, subject: str) -> TwowayError:
+        """The error for a term that looks across time, where the periods have no order."""
+        return TwowayError(f"{subject} needs the order of the periods. {self.problem}")
+
     def first_repeat(self) -> np.ndarray:
         """The rows of the first unit and period that has several."""
         return np.flatnonzero(self._cells == self._cells[pd.Index(self._cells).duplicated().argmax()])
 
     def find(self, unit: np.ndarray, period: np.ndarray) -> np.ndarray:
         """The row of each unit and period, or -1."""
-        cells = unit.astype(np.int64)
-        cells *= len(self.period_labels)
-        cells += period
+        cells = self._numbered(unit, period)
         cells[(unit < 0) | (period < 0)] = -1
         if self._in_order and self._cells[0] == 0 and self._cells[-1] + 1 == len(self._cells) == self._n_cells:
             return cells  # a full panel in order: each row is its cell
@@ -87,7 +98,12 @@ class PanelIndex:
             return np.where(self._cells[rows] == cells, rows, -1)
         return self._table.get_indexer(cells) if isinstance(self._table, pd.Index) else self._table[cells]
 
-    def periods_at(self, times: np.ndarray) -> np.ndarray:
+    def find_earlier(self, periods: int, unit: np.ndarray, other: "PanelIndex") -> np.ndarray:
+        """The row here that lies so many periods before each of another index's, or -1. `unit` has their units here."""
+        assert other.times is not None
+        return self.find(unit, self._periods_at(other.times - periods)[other.period])
+
+    def _periods_at(self, times: np.ndarray) -> np.ndarray:
         """The period at each time, or -1; and a last -1, which a missing period's position selects."""
         assert self.times is not None
         places = np.searchsorted(self.times, times)
@@ -97,9 +113,9 @@ class PanelIndex:
     def earlier(self, periods: int, rows: np.ndarray | None = None) -> np.ndarray:
         """For each row, or each of `rows`, the same unit's row so many periods before (after, if negative), or -1."""
         if self.times is None:
-            raise TwowayError(f"lag() needs the order of the periods. {self.problem}")
+            raise self.lacks_order("lag()")
         if periods not in self._earlier:
-            before = self.periods_at(self.times - periods)
+            before = self._periods_at(self.times - periods)
             if rows is not None:
                 return self.find(self.unit[rows], before[self.period[rows]])
             self._earlier[periods] = self.find(self.unit, before[self.period])

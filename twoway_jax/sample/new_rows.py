@@ -1,6 +1,5 @@
 """New data, coded as the fitted rows were, for prediction."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from twoway_jax.errors import TwowayError, listing, warn
-from twoway_jax.families.outcomes import TRIALS
 from twoway_jax.formula.expressions import column_named
 from twoway_jax.formula.keys import Key
 from twoway_jax.formula.names import matches
@@ -16,7 +14,6 @@ from twoway_jax.formula.trees import Added, Node, Variable, variables_in
 from twoway_jax.formula.variables import (
     Values,
     complete_rows,
-    is_missing,
     levels_of,
     named_columns,
     plain,
@@ -28,6 +25,7 @@ from twoway_jax.reading.files import as_frame
 from twoway_jax.sample.adoption import without_cells
 from twoway_jax.sample.blueprint import Blueprint
 from twoway_jax.sample.calendars import UnclearTime
+from twoway_jax.sample.complete import missing_values
 from twoway_jax.sample.ids import Ids
 from twoway_jax.sample.index import PanelIndex, describe_repeat
 from twoway_jax.sample.outcomes import as_events
@@ -51,8 +49,7 @@ class NewRows:
 
 def rows_of(blueprint: Blueprint, data: Any, offset: Any, labels: dict[str, pd.Index]) -> NewRows:
     """New data, coded by a fit's blueprint. `labels` has the fitted groups of each side."""
-    formula, layout = blueprint.formula, blueprint.layout
-    roles = blueprint.roles
+    formula, layout, roles = blueprint.formula, blueprint.layout, blueprint.roles
     frame = _spelled_as_fitted(data, [*roles.columns, *blueprint.table])
     names, size = list(frame.columns), len(frame)
     if offset is not None:
@@ -68,22 +65,16 @@ def rows_of(blueprint: Blueprint, data: Any, offset: Any, labels: dict[str, pd.I
         for name in key.columns:
             column_named(name, names)
     codes = {side: ids.among(key, blueprint.ids, labels[side]) for side, key in keys.items()}
-    further = {name: node for name, node in blueprint.columns.items() if name != TRIALS or not blueprint.has_trials}
+    further = blueprint.mean_columns
     nodes = [*formula.factors, *formula.slope_variables, *expressions_among(offset), *further.values()]
     whole = _variables(blueprint, ids, variables_in(*without_cells(nodes, formula)))
     if blueprint.adoption is not None:
         whole[blueprint.adoption.term] = blueprint.adoption.of_new_rows(ids, blueprint.ids)
 
-    factors = layout.factors(range(len(layout.columns)))
-    if added := [factor for factor in factors if isinstance(factor, Added)]:
+    if added := [factor for factor in layout.factors() if isinstance(factor, Added)]:
         whole |= _as_in_fitted_rows(blueprint, added, keys, codes, labels)
 
-    def faults() -> Iterator[tuple[str, np.ndarray]]:
-        yield from ((f"missing {variable.name}", is_missing(values)) for variable, values in whole.items())
-        if isinstance(offset, np.ndarray):
-            yield "missing offset", np.isnan(offset)
-
-    rows, missing = complete_rows(size, faults())
+    rows, missing = complete_rows(size, missing_values(whole, offset=offset))
     known: dict[Node, Values] = {variable: values[rows] for variable, values in whole.items()}
     evaluator = replace(blueprint.evaluator, known=known, rows=rows)
 
@@ -174,9 +165,8 @@ def _variables(blueprint: Blueprint, ids: Ids, variables: list[Variable]) -> dic
 
     fitted = blueprint.history.index
     if time is None or fitted.calendar is None:
-        raise TwowayError(f"lag() needs the order of the periods. {fitted.problem}")
+        raise fitted.lacks_order("lag()")
     index = _index_on_calendar(ids, unit, time, fitted)
-    assert index.times is not None
     fitted_unit = ids.among(unit, blueprint.ids, fitted.unit_labels)
     whole = {}
     for variable in variables:
@@ -187,7 +177,7 @@ def _variables(blueprint: Blueprint, ids: Ids, variables: list[Variable]) -> dic
         if variable.column in table:
             values = take(table[variable.column], _earlier_among(index, variable.lag, ids, unit, time))
         if variable.column in blueprint.table:
-            before = fitted.find(fitted_unit, fitted.periods_at(index.times - variable.lag)[index.period])
+            before = fitted.find_earlier(variable.lag, fitted_unit, index)
             values = _filled(values, take(blueprint.table[variable.column], before))
         if values is None:
             raise TwowayError(f"The data have no column {variable.column!r}.")
@@ -202,20 +192,17 @@ def _index_on_calendar(ids: Ids, unit: Key, time: str, fitted: PanelIndex) -> Pa
         times, place = np.unique(fitted.calendar.times(labels) if len(labels) else [], return_inverse=True)
     except UnclearTime as problem:
         raise TwowayError(f"The new rows need lags, on the fitted calendar. {problem}") from None
-    units = ids.of(unit)
-    return PanelIndex(units.codes, units.labels, np.append(place, -1)[period], pd.Index(times), times)
+    return PanelIndex(*ids.of(unit), np.append(place, -1)[period], pd.Index(times), times)
 
 
 def _earlier_among(index: PanelIndex, lag: int, ids: Ids, unit: Key, time: str) -> np.ndarray:
     """New rows may repeat a unit and period, as scenarios do, unless a later row takes its lag from them."""
     if not index.has_repeats:
         return index.earlier(lag)
-    assert index.times is not None
     cells = pd.DataFrame({"unit": index.unit, "period": index.period})
     distinct = np.flatnonzero(~cells.duplicated())
     once = PanelIndex(index.unit[distinct], index.unit_labels, index.period[distinct], index.period_labels, index.times)
-    found = once.find(index.unit, index.periods_at(index.times - lag)[index.period])
-    sources = np.append(distinct, -1)[found]
+    sources = np.append(distinct, -1)[once.find_earlier(lag, index.unit, index)]
     unclear = sources[np.append(cells.duplicated(keep=False), False)[sources]]
     if len(unclear):
         rows = np.flatnonzero((cells == cells.iloc[unclear[0]]).all(axis=1))

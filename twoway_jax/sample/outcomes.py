@@ -6,14 +6,13 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from twoway_jax.conventions import USUAL, Conventions
+from twoway_jax.conventions import Conventions
 from twoway_jax.errors import TwowayError, counted, listing, suggestion
 from twoway_jax.families.limits import Limits, end_of, limit_values
 from twoway_jax.families.outcomes import OUTCOMES
 from twoway_jax.formula import limits
 from twoway_jax.formula.variables import Values, as_factor, levels_of, plain, read_labels, read_numbers, read_values
 
-KINDS = tuple(OUTCOMES)
 _FEW_CATEGORIES = 12
 _ROUNDING = 1e-6  # relative: a few steps of arithmetic in single precision, which Stata and SAS files often hold
 _MOST_ROUNDING = 1e-3  # of one count, or of a real outcome's standard deviation
@@ -87,7 +86,7 @@ def as_events(column: pd.Series, levels: pd.Index) -> np.ndarray:
     return np.where(codes < 0, np.nan, codes)
 
 
-def read_outcome(column: pd.Series, kind: str, base: object, conventions: Conventions = USUAL) -> Values:
+def read_outcome(column: pd.Series, kind: str, base: object, conventions: Conventions) -> Values:
     """The outcome's column in every row. Its lags are read from this too, so they are a factor when it is one."""
     categorical = isinstance(column.dtype, pd.CategoricalDtype)
     if kind == "ordered" and categorical and column.cat.ordered:
@@ -112,7 +111,7 @@ def read_outcome(column: pd.Series, kind: str, base: object, conventions: Conven
 
 
 def code_outcome(
-    name: str, values: Values, kind: str, base: object, rows: np.ndarray, conventions: Conventions = USUAL
+    name: str, values: Values, kind: str, base: object, rows: np.ndarray, conventions: Conventions
 ) -> tuple[np.ndarray, tuple[object, ...] | None]:
     """y and its categories, from the outcome in the complete rows."""
     categories: tuple[object, ...] | None

@@ -9,13 +9,13 @@ import pandas as pd
 
 from twoway_jax.conventions import USUAL, Conventions
 from twoway_jax.errors import TwowayError, check_choice, listing
-from twoway_jax.families.outcomes import TRIALS
+from twoway_jax.families.outcomes import OUTCOMES, TRIALS
 from twoway_jax.formula.evaluation import Evaluator
 from twoway_jax.formula.expressions import column_named
 from twoway_jax.formula.matrix import DesignColumns, lay_out
 from twoway_jax.formula.names import Names, words_in
 from twoway_jax.formula.parsing import Formula, parse_formula
-from twoway_jax.formula.trees import Functions, Node, Variable, variables_in, walk
+from twoway_jax.formula.trees import Functions, Node, Variable, behind, variables_in, walk
 from twoway_jax.formula.variables import Values, complete_rows, named_columns, plain, read_values, take
 from twoway_jax.reading.files import as_frame
 from twoway_jax.sample import advice
@@ -26,10 +26,9 @@ from twoway_jax.sample.complete import check_index, check_rows, faults, where_de
 from twoway_jax.sample.design import Design
 from twoway_jax.sample.dynamics import History
 from twoway_jax.sample.effect_sets import check_slopes, effect_sets, slope_notes
-from twoway_jax.sample.events import behind
 from twoway_jax.sample.ids import Groups, Ids, occurring
 from twoway_jax.sample.index import PanelIndex, index_panel
-from twoway_jax.sample.outcomes import KINDS, code_outcome, read_outcome, two_levels
+from twoway_jax.sample.outcomes import code_outcome, read_outcome, two_levels
 from twoway_jax.sample.roles import PERIOD, UNIT, Roles, absorbs, assign_roles, without_redundant_sets
 from twoway_jax.sample.row_options import expressions_among, option_values, read_row_option
 from twoway_jax.sample.sample import Sample
@@ -157,7 +156,6 @@ def _sample(
     roles, evaluator, panel = blueprint.roles, blueprint.evaluator, blueprint.history.index
     groups, calendar = _groups(roles, blueprint.ids, panel, slice(None) if missing.empty else evaluator.rows)
     units, periods = groups[UNIT], groups[PERIOD]
-    cells = PanelIndex(units.codes, units.labels, periods.codes, periods.labels)
     offset = option_values(blueprint.offset, evaluator)
     if has_log_mean and offset is not None:
         name = blueprint.offset.text if isinstance(blueprint.offset, Node) else "exposure"
@@ -176,7 +174,7 @@ def _sample(
         outcome_lags=blueprint.outcome_lags(),
         dynamic_columns=blueprint.dynamic_columns(),
         effects=effects,
-        repeats=roles.may_repeat and cells.has_repeats,
+        repeats=roles.may_repeat and PanelIndex(*units, *periods).has_repeats,
         unit_name=roles.fitted_unit.name,
         unit=units.codes,
         unit_labels=units.labels,
@@ -194,7 +192,7 @@ def _sample(
 
 
 def _check_options(outcome: str, base: object, functions: Functions | None) -> None:
-    check_choice("kind of outcome", outcome, KINDS)
+    check_choice("kind of outcome", outcome, OUTCOMES)
     if base is not None and outcome != "categorical":
         raise TwowayError(f"base= chooses a category of a multinomial outcome, but this family's outcome is {outcome}.")
     if functions is not None and not (isinstance(functions, Mapping) and all(map(callable, functions.values()))):

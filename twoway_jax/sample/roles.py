@@ -10,7 +10,7 @@ import pandas as pd
 from twoway_jax.errors import TwowayError, check_choice, check_flag
 from twoway_jax.formula.effect_sets import NO_EFFECTS, Slopes
 from twoway_jax.formula.keys import Key, parse_key
-from twoway_jax.formula.trees import Node
+from twoway_jax.formula.trees import Node, factors_in
 from twoway_jax.sample.ids import Groups, Ids, constant_within
 
 UNIT, PERIOD = "unit", "period"
@@ -33,7 +33,7 @@ class Roles:
     @property
     def slope_variables(self) -> list[Node]:
         """The expressions on which the groups of some of the `sets` have slopes."""
-        return list(dict.fromkeys(node for key in self.sets for node in self.effects_of(key).variables))
+        return factors_in(self.effects_of(key).variables for key in self.sets)
 
     def effects_of(self, key: Key) -> Slopes:
         """What each group of one of the `sets` has."""

@@ -28,9 +28,8 @@ def read_row_option(
     if given is None:
         return None
     if isinstance(given, str):
-        if (
-            given.lstrip().startswith("~") and given not in columns and refuse_tilde
-        ):  # fixest's spelling, but "not" here
+        # A ~ is fixest's spelling, but "not" here.
+        if refuse_tilde and given.lstrip().startswith("~") and given not in columns:
             raise TwowayError(f"Write {option}={given.lstrip(' ~')!r}, without the ~. For a negation, write I(~x).")
         node = Variable(given, text=given) if given in columns else parse_expression(given, columns, functions)
         if not variables_in(node):

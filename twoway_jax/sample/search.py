@@ -13,19 +13,18 @@ import pandas as pd
 
 from twoway_jax.errors import TwowayError
 from twoway_jax.formula.keys import Key
-from twoway_jax.formula.trees import newest_lags, variables_in
+from twoway_jax.formula.trees import variables_in
 from twoway_jax.formula.variables import Values
 from twoway_jax.sample.advice import on_possible_lags
 from twoway_jax.sample.blueprint import Blueprint
-from twoway_jax.sample.built_columns import recognise_built
-from twoway_jax.sample.dynamics import History, Recognised, as_numbers, is_evident, recognise_lags
+from twoway_jax.sample.built_columns import MOST_OTHER_COLUMNS, recognise_built
+from twoway_jax.sample.dynamics import History, Recognised, as_numbers, is_evident, recognise_lags, thinned
 from twoway_jax.sample.ids import Ids
 from twoway_jax.sample.index import PanelIndex, index_panel
 from twoway_jax.sample.roles import Roles
 
 _TRIAL_ROWS = 600
 _LONGEST_UNIT = 2_000  # rows, on average
-_MOST_OTHER_COLUMNS = 60
 _TIME_WORDS = re.compile(r"year|yr|date|time|period|wave|round|quarter|qtr|month|week|day|^t$", re.IGNORECASE)
 
 
@@ -89,7 +88,6 @@ class Search:
     columns: Mapping[str, Values]  # the regressors' columns, in every row
     rows: np.ndarray  # the complete ones
     numeric: bool
-    has_repeats: bool
 
     def run(self, recognised: Mapping[str, Recognised]) -> FoundIndex | None:
         """`recognised`: what is found under the roles."""
@@ -114,11 +112,11 @@ class Search:
 
     @property
     def _is_sound(self) -> bool:
-        return not self.has_repeats and self.history.index.is_linked
+        return not self.history.index.repeats_in_time and self.history.index.is_linked
 
     def _plausible(self) -> list[str]:
         """A function of the outcome takes no more values than it does."""
-        some = self.rows[:: max(len(self.rows) // _TRIAL_ROWS, 1)]
+        some = thinned(self.rows, _TRIAL_ROWS)
         most = 2 * len(pd.unique(self.history.outcome[some])) + 2
         return [name for name, column in self.columns.items() if len(pd.unique(column[some])) <= most]
 
@@ -140,7 +138,7 @@ class Search:
 
     def _possible_times(self) -> list[str]:
         """The model's own columns come first, since a saved fit keeps only those and must find the same."""
-        others = sorted(self.ids.frame.columns, key=lambda name: not _TIME_WORDS.search(name))[:_MOST_OTHER_COLUMNS]
+        others = sorted(self.ids.frame.columns, key=lambda name: not _TIME_WORDS.search(name))[:MOST_OTHER_COLUMNS]
         timelike = [name for name in others if _TIME_WORDS.search(name)]
         in_data = [name for name in self.columns if name in self.ids.frame]  # a did() term is not
         return list(dict.fromkeys([*self.roles.columns, *timelike, *in_data, *others]))
@@ -177,7 +175,7 @@ class Search:
         if not found:
             return None
         assumed = self.history.index
-        if guess.unit == self.roles.unit and assumed.times is not None and not self.has_repeats:
+        if guess.unit == self.roles.unit and assumed.times is not None and not assumed.has_repeats:
             # The guess must explain rows that the model's own calendar does not.
             further = np.flatnonzero(index.earlier(1) != assumed.earlier(1))
             if not any(is_evident(history.pairs(self.columns[name], 1, further)) for name in found):
@@ -191,12 +189,11 @@ def with_lag_columns(blueprint: Blueprint, is_settled: bool) -> tuple[Blueprint,
     Where they go by another unit, time or step, that replaces the default. `is_settled`: lag() or time_step= fix it.
     """
     formula, roles, history = blueprint.formula, blueprint.roles, blueprint.history
-    outcome, sources = formula.outcome.text, newest_lags(formula.outcome)
-    columns = {v.column: blueprint.table[v.column] for v in variables_in(*formula.factors) if v.column not in sources}
+    outcome, columns = formula.outcome.text, blueprint.columns_behind(*formula.factors)
     numeric, notes, searches = blueprint.categories is None, [], blueprint.ids.conventions.search_for_lags
-    has_repeats = history.index.times is not None and history.index.has_repeats
+    has_repeats = history.index.repeats_in_time
     recognised = {} if has_repeats else recognise_lags(history, columns, columns, numeric, searches)
-    search = Search(roles, blueprint.ids, history, columns, blueprint.evaluator.rows, numeric, has_repeats)
+    search = Search(roles, blueprint.ids, history, columns, blueprint.evaluator.rows, numeric)
     if finding := search.run(recognised) if searches else None:
         is_taken = not is_settled and search.may_take(finding.guess)
         notes.append(finding.note(roles, outcome, is_taken))
@@ -239,4 +236,4 @@ def _may_be_time(ids: Ids, guess: Guess) -> bool:
         return False
     if guess.step != "row" and len(units.labels) > 2 and len(periods.labels) > 0.75 * len(periods.codes):
         return False
-    return not PanelIndex(units.codes, units.labels, periods.codes, periods.labels).has_repeats
+    return not PanelIndex(*units, *periods).has_repeats

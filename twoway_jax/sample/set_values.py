@@ -10,11 +10,10 @@ import numpy as np
 import pandas as pd
 
 from twoway_jax.errors import TwowayError, listing, suggestion
-from twoway_jax.families.outcomes import TRIALS
 from twoway_jax.formula.coding import spelled
 from twoway_jax.formula.expressions import parse_expression
-from twoway_jax.formula.trees import Node, Variable, variables_in
-from twoway_jax.formula.variables import Values, levels_of, plain
+from twoway_jax.formula.trees import Node, Variable, behind, variables_in
+from twoway_jax.formula.variables import Values, plain, seen_levels
 from twoway_jax.sample.blueprint import Blueprint
 from twoway_jax.sample.changes import (
     Move,
@@ -25,7 +24,6 @@ from twoway_jax.sample.changes import (
     variable_label,
     variables_of,
 )
-from twoway_jax.sample.events import behind
 from twoway_jax.sample.row_options import expressions_among, option_values
 
 _MOST_POINTS = 10_000
@@ -59,13 +57,9 @@ class RowsAt(NamedTuple):
     family_columns: dict[str, np.ndarray]
 
 
-def _family_columns(blueprint: Blueprint) -> dict[str, Node]:
-    return {name: node for name, node in blueprint.columns.items() if name != TRIALS or not blueprint.has_trials}
-
-
 def model_variables(blueprint: Blueprint) -> list[Node]:
     """The variables that the outcome's mean depends on: in the terms, the family's columns or the offset."""
-    others = variables_of(*_family_columns(blueprint).values(), *expressions_among(blueprint.offset))
+    others = variables_of(*blueprint.mean_columns.values(), *expressions_among(blueprint.offset))
     return list(dict.fromkeys([*regressors(blueprint), *others]))
 
 
@@ -137,7 +131,7 @@ def _one_value(variable: Node, observed: Values, value: object, option: str) -> 
     """A user's value as a label, and as the evaluator takes it."""
     name, value = variable_label(variable), plain(value)
     if isinstance(observed, pd.Categorical):
-        levels = levels_of(observed.remove_unused_categories())
+        levels = seen_levels(observed)
         found = [level for level in levels if level == value or spelled(level) == spelled(value)]
         if not found:
             raise TwowayError(
@@ -154,7 +148,7 @@ def _one_value(variable: Node, observed: Values, value: object, option: str) -> 
 def _values(blueprint: Blueprint, variable: Node, given: Any) -> list[tuple[Any, Values]]:
     observed, found = blueprint.evaluator.column(variable), {}
     if isinstance(observed, pd.Categorical) and isinstance(given, str) and given == _RANGE not in observed.categories:
-        given = levels_of(observed.remove_unused_categories())
+        given = seen_levels(observed)
     several = isinstance(given, Iterable) and not isinstance(given, str | Mapping) and getattr(given, "ndim", 1) > 0
     for item in itertools.islice(given, _MOST_POINTS + 1) if several else [given]:
         is_summary = isinstance(observed, np.ndarray) and isinstance(item, str) and item in _SUMMARIES
@@ -212,7 +206,7 @@ def rows_at(blueprint: Blueprint, variables: Iterable[Node]) -> RowsAt:
     for node in expressions_among(blueprint.offset):
         if variables.intersection(variables_of(node)):
             offset = evaluator.numbers(node) - blueprint.evaluator.numbers(node)
-    changed = {name: node for name, node in _family_columns(blueprint).items() if variables & set(variables_of(node))}
+    changed = {name: node for name, node in blueprint.mean_columns.items() if variables & set(variables_of(node))}
     return RowsAt(
         dict(zip(columns, layout.evaluate(evaluator, columns), strict=True)),
         offset,

@@ -8,8 +8,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from twoway_jax.reading.epochs import MONTHS, SERIALS
+
 _YEAR = r"(?P<year>\d{4})"
-_MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
+
 _PARTS_OF_A_YEAR = (
     ("quarters", 4, _YEAR + r"[-_:/ ]*q(?P<part>[1-4])"),
     ("quarters", 4, r"q(?P<part>[1-4])[-_:/ ]*" + _YEAR),
@@ -53,7 +55,7 @@ def find_scale(labels: pd.Index, coded_dates: bool = True) -> Scale | None:
 
 def may_count_days(numbers: np.ndarray) -> bool:
     """Whether they could be Excel's serials of the years 1927 to 2119."""
-    return bool(numbers.min() >= 10_000 and numbers.max() <= 80_000)
+    return bool(numbers.min() >= SERIALS[0] and numbers.max() <= SERIALS[1])
 
 
 def _common_scale(labels: pd.Index) -> Scale | None:
@@ -103,6 +105,11 @@ def _numbers(labels: pd.Index) -> np.ndarray:
     return pd.to_numeric(labels.to_series(), errors="coerce").to_numpy(dtype=float, na_value=np.nan)
 
 
+def _captured(pattern: str, labels: pd.Index) -> list[np.ndarray]:
+    """The numbers in each of a pattern's groups; NaN for a label that does not match."""
+    return [_numbers(pd.Index(group)) for _, group in _words(labels).str.extract(pattern).items()]
+
+
 def _period_ordinals(frequency: str, labels: pd.Index) -> np.ndarray:
     try:
         return pd.PeriodIndex(labels.astype(str), freq=frequency).asi8.astype(float)
@@ -112,15 +119,14 @@ def _period_ordinals(frequency: str, labels: pd.Index) -> np.ndarray:
 
 def _year_and_part(pattern: str, per_year: int, labels: pd.Index) -> np.ndarray:
     found = _words(labels).str.extract(f"^{pattern}$")
-    names = {name[:length]: month for month, name in enumerate(_MONTHS, 1) for length in (3, 4, 9)}
+    names = {name[:length]: month for month, name in enumerate(MONTHS, 1) for length in (3, 4, 9)}
     part = _numbers(pd.Index(found["part"].map(lambda word: names.get(word, word))))
     return _numbers(pd.Index(found["year"])) * per_year + part
 
 
 def _year_spans(labels: pd.Index) -> np.ndarray:
     """School and fiscal years: 2001/02 and 2001-2002."""
-    found = _words(labels).str.extract(r"^(\d{4})[-/](?:\d\d)?(\d\d)$")
-    first, second = (_numbers(pd.Index(found[part])) for part in (0, 1))
+    first, second = _captured(r"^(\d{4})[-/](?:\d\d)?(\d\d)$", labels)
     return np.where((first + 1) % 100 == second, first, np.nan)
 
 
@@ -129,7 +135,7 @@ def _iso_weeks(labels: pd.Index) -> np.ndarray:
 
 
 def _after_prefix(prefix: str, labels: pd.Index) -> np.ndarray:
-    return _numbers(pd.Index(_words(labels).str.extract(f"^{re.escape(prefix)}(\\d+)$")[0]))
+    return _captured(f"^{re.escape(prefix)}(\\d+)$", labels)[0]
 
 
 def _packed_scale(labels: pd.Index) -> Scale | None:
@@ -230,8 +236,7 @@ def _range_scale(labels: pd.Index) -> Scale | None:
 
 
 def _bounds(labels: pd.Index) -> tuple[np.ndarray, np.ndarray]:
-    found = _words(labels).str.extract(_RANGE)
-    starts, ends = (_numbers(pd.Index(found[part])) for part in (0, 1))
+    starts, ends = _captured(_RANGE, labels)
     return starts, np.where((starts >= 1000) & (ends < 100), starts + (ends - starts) % 100, ends)
 
 

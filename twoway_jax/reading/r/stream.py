@@ -110,7 +110,7 @@ def parse(content: bytes, encoding: str | None, guess: Callable[[bytes], str]) -
     if start is None:
         raise ValueError("it does not begin as R's files do")
     order = {b"X": ">", b"B": "<"}.get(start[1])
-    tokens = BinaryTokens(content, start.end(), order) if order else AsciiTokens(content, start.end())
+    tokens = BinaryTokens(content, start.end(), order) if order else AsciiTokens(content[start.end() :].splitlines(), 0)
     version = tokens.integers(3)[0]
     native = tokens.string(tokens.integer()).decode() if version == 3 else "utf-8"
     try:
@@ -169,7 +169,7 @@ class _Walker:
             case Kind.LIST | Kind.EXPRESSION:
                 return [self.item() for _ in range(self._length())]
             case Kind.RAW:
-                tokens.skip_bytes(self._length())
+                tokens.take(self._length())
             case Kind.SPECIAL | Kind.BUILTIN | Kind.STRING:
                 if (length := tokens.integer()) >= 0:
                     tokens.string(length)

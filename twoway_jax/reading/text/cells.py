@@ -17,6 +17,7 @@ MISSING_MARKS = frozenset(
     | {"NaN", "nan", "NAN", "NULL", "null", "Null"}
     | {f".{letter}" for letter in ascii_lowercase}  # Stata's extended missing values
 )
+FOLDED_MISSING_MARKS = frozenset(map(str.lower, MISSING_MARKS))
 
 _GROUP_SPACES = " '\u2019\u00a0\u2009\u202f"
 _MINUS = "\u2212"

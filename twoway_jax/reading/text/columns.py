@@ -87,12 +87,10 @@ def _missing_marks(cells: TextColumn, missing: Sequence[str] | None) -> Collecti
 
 
 def _mostly_numbers(cells: TextColumn) -> bool:
-    pattern = "|".join(NUMBER_PATTERNS.values())
+    pattern = f"(?:{'|'.join(NUMBER_PATTERNS.values())})"
     if cells.words.empty:
         return True
-    return bool(cells.words.head(100).str.fullmatch(f"(?:{pattern})").any()) and (
-        cells.share(cells.matching(f"(?:{pattern})")) >= 0.5
-    )
+    return bool(cells.words.head(100).str.fullmatch(pattern).any()) and cells.share(cells.matching(pattern)) >= 0.5
 
 
 def _choose_decimal(cells: TextColumn, shown: set[str], usual: str | None) -> str:

@@ -6,13 +6,11 @@ import numpy as np
 import pandas as pd
 
 from twoway_jax.errors import TwowayError
-from twoway_jax.reading.epochs import calendar_dates
+from twoway_jax.reading.epochs import MONTHS, calendar_dates
 from twoway_jax.reading.text.cells import TextColumn, plain_spaces
 
-_MONTHS = ["january", "february", "march", "april", "may", "june", "july", "august", "september", "october"]
-_MONTHS += ["november", "december"]
 _MONTH_NUMBERS = {
-    spelling: str(number) for number, name in enumerate(_MONTHS, start=1) for spelling in (name, name[:3])
+    spelling: str(number) for number, name in enumerate(MONTHS, start=1) for spelling in (name, name[:3])
 } | {"sept": "9"}
 
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
@@ -56,10 +54,10 @@ def _local_times(words: pd.Series) -> pd.Series | None:
     """Return the times on the writer's clock, so that summer time leaves daily dates evenly spaced."""
     local = words.str.replace(r"(?:Z|[-+][0-9]{2}:?[0-9]{2})$", "", regex=True)
     clock = pd.to_datetime(local, format="ISO8601", errors="coerce")
-    instants = pd.to_datetime(words, format="ISO8601", errors="coerce", utc=True)
-    if instants.isna().any():
+    zoned = pd.to_datetime(words, format="ISO8601", errors="coerce", utc=True)
+    if zoned.isna().any():
         return None
-    universal = instants.dt.tz_localize(None)
+    universal = zoned.dt.tz_localize(None)
     daily = np.array_equal(clock.dt.normalize().rank(), universal.rank())
     return clock if daily or (clock - universal).nunique() == 1 else universal
 

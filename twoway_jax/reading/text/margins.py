@@ -33,7 +33,15 @@ def is_number(cell: str) -> bool:
 
 def count_filled(row: list[str]) -> int:
     """How many of a row's cells are not blank."""
-    return sum(bool(cell.strip()) for cell in row)
+    return len(_filled(row))
+
+
+def _filled(row: list[str]) -> list[str]:
+    return [cell for cell in row if cell.strip()]
+
+
+def _is_word(cell: str) -> bool:
+    return cell.strip() not in MISSING_MARKS and not is_number(cell)
 
 
 def is_names(row: list[str]) -> bool:
@@ -73,7 +81,7 @@ def _words_above_numbers(row: list[str], below: list[list[str]]) -> int:
     """Count the words in a row that stand above nothing but numbers."""
     count = 0
     for position, cell in enumerate(row):
-        if cell.strip() not in MISSING_MARKS and not is_number(cell):
+        if _is_word(cell):
             column = {other[position].strip() for other in below[:-1] if position < len(other)} - MISSING_MARKS
             count += bool(column) and all(map(is_number, column))
     return count
@@ -82,7 +90,8 @@ def _words_above_numbers(row: list[str], below: list[list[str]]) -> int:
 def find_subheader(rows: list[list[str]]) -> tuple[int, list[str]]:
     """Return 1 and a note if the first row below the header holds units or descriptions, and else 0."""
     if len(rows) > 3 and is_names(rows[0]) and _words_above_numbers(rows[0], rows[1:]) > 1:
-        return 1, [f"The row below the column names ({_shown(rows[0])}) holds no data, and was left out."]
+        shown = listing([cell.strip()[:20] for cell in _filled(rows[0])], 3)
+        return 1, [f"The row below the column names ({shown}) holds no data, and was left out."]
     return 0, []
 
 
@@ -106,8 +115,8 @@ def find_footer(rows: list[list[str]], width: int, occurrences: Callable[[str], 
 
 
 def _is_total(row: list[str], width: int, occurrences: Callable[[str], int]) -> bool:
-    cells = [cell for cell in row if cell.strip()]
-    words = [cell for cell in cells if cell.strip() not in MISSING_MARKS and not is_number(cell)]
+    cells = _filled(row)
+    words = list(filter(_is_word, cells))
     sparse = len(cells) < width
     labels = words[:1] if sparse else cells[:1]  # further along a full row, "average" is an answer
     return any(
@@ -118,7 +127,7 @@ def _is_total(row: list[str], width: int, occurrences: Callable[[str], int]) -> 
 
 
 def _is_footnote(row: list[str], width: int, apart: bool, occurrences: Callable[[str], int]) -> bool:
-    cells = [cell for cell in row if cell.strip()]
+    cells = _filled(row)
     if width < 3 or is_number(cells[0]):
         return False
     if _FOOTNOTE.fullmatch(cells[0].strip()):  # its own commas or blanks may have split it
@@ -144,7 +153,3 @@ def without_sums(table: pd.DataFrame) -> pd.DataFrame:
     if larger < (1 if table.iloc[-1].isna().any() else 2):  # in a full row, one sum may be chance
         return table
     return with_notes(table.iloc[:-1].copy(), "The last row holds the sums of the rows above it, and was left out.")
-
-
-def _shown(row: list[str]) -> str:
-    return listing([cell.strip()[:20] for cell in row if cell.strip()], 3)

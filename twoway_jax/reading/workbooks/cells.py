@@ -10,7 +10,7 @@ import pandas as pd
 from pandas.api import types
 
 from twoway_jax.errors import TwowayError
-from twoway_jax.reading.epochs import instants
+from twoway_jax.reading.epochs import SERIALS, instants
 from twoway_jax.reading.notes import is_wanted, with_notes
 from twoway_jax.reading.text.cells import MISSING_MARKS, distinct_cells
 from twoway_jax.reading.text.columns import check_text_columns, name_columns, settle_columns
@@ -18,8 +18,6 @@ from twoway_jax.reading.text.dialect import HEAD_ROWS
 from twoway_jax.reading.text.margins import FOOT_ROWS, find_footer, find_header, find_subheader, tidy_names
 from twoway_jax.reading.workbooks.sheets import as_words, choose_sheet, open_workbook
 from twoway_jax.reading.workbooks.xlsx import Place, SheetXml, sheet_xml
-
-_SERIALS = (10_000, 80_000)  # of 1927 and 2119
 
 
 def read_workbook(
@@ -159,7 +157,7 @@ def _has_number(marks: list[str]) -> bool:
 
 def _date_of_serial(cell: Any, first_day: str) -> Any:
     """Among dates, a bare serial number is a date that lost its format."""
-    is_serial = isinstance(cell, int | float) and _SERIALS[0] < cell < _SERIALS[1]
+    is_serial = isinstance(cell, int | float) and SERIALS[0] < cell < SERIALS[1]
     return instants(cell, "D", first_day).item() if is_serial else cell
 
 
