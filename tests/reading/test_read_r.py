@@ -10,8 +10,8 @@ import rdata
 from panel_files import save_r
 
 from twoway_jax import TwowayError, read
-from twoway_jax.reading.encodings import windows_text
-from twoway_jax.reading.r.stream import parse
+from twoway_jax.reading.labels import windows_text
+from twoway_jax.reading.r_stream import parse
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 

@@ -8,14 +8,12 @@ from typing import Any
 
 from twoway_jax.errors import TwowayError
 from twoway_jax.formula import limits
-from twoway_jax.formula.brackets import outline, split_outside
-from twoway_jax.formula.effect_sets import Slopes, parse_sets
 from twoway_jax.formula.expressions import least_width, parse_expression
 from twoway_jax.formula.instruments import EXAMPLE, Instruments
-from twoway_jax.formula.keys import Key
-from twoway_jax.formula.names import QUOTED, hide_backticks, show_backticks
-from twoway_jax.formula.ranges import spell_out_ranges
+from twoway_jax.formula.keys import Key, Slopes, parse_sets
+from twoway_jax.formula.names import QUOTED, hide_backticks, outline, show_backticks, split_outside
 from twoway_jax.formula.spellings import habit_hint, stata_hint
+from twoway_jax.formula.stepwise import spell_out_ranges
 from twoway_jax.formula.trees import Call, Functions, Node, Term, factors_in, is_call, newest_lags, variables_in, walk
 
 _ONE_FACTOR = re.compile(r"[^\W\d][\w.]*(\(#*\))?")  # a name or a call, in an outline

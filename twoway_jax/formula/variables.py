@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from twoway_jax.errors import TwowayError, listing
+from twoway_jax.reading.cells import MISSING_MARKS, distinct_cells
 from twoway_jax.reading.frames import clean_column
-from twoway_jax.reading.text.cells import MISSING_MARKS, distinct_cells
 
 Values: TypeAlias = np.ndarray | pd.Categorical  # float64 with NaN where missing, or labels
 

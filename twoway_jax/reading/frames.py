@@ -7,8 +7,7 @@ import pandas as pd
 from pandas.api import types
 
 from twoway_jax.errors import TwowayError, listing
-from twoway_jax.reading.notes import notes_of
-from twoway_jax.reading.text.cells import (
+from twoway_jax.reading.cells import (
     MISSING_MARKS,
     NUMBER_PATTERNS,
     TextColumn,
@@ -17,6 +16,7 @@ from twoway_jax.reading.text.cells import (
     plain_spelling,
     two_way_numbers,
 )
+from twoway_jax.reading.notes import notes_of
 
 _TRUE_WORDS = {"yes", "true", "1", "1.0"}
 _FALSE_WORDS = {"no", "false", "0", "0.0"}

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from twoway_jax.errors import TwowayError, listing
-from twoway_jax.formula.matrix import Piece
+from twoway_jax.formula.coding import Piece
 from twoway_jax.formula.trees import Added, Node
 from twoway_jax.formula.variables import Values
 from twoway_jax.sample.sample import Sample

@@ -16,10 +16,9 @@ from twoway_jax.formula.keys import Key
 from twoway_jax.formula.parsing import Formula
 from twoway_jax.formula.trees import CohortCells, Node, Variable, variables_in
 from twoway_jax.formula.variables import Values, as_factor, plain
-from twoway_jax.reading.text.cells import FOLDED_MISSING_MARKS
-from twoway_jax.sample.calendars import Calendar
+from twoway_jax.reading.cells import FOLDED_MISSING_MARKS
 from twoway_jax.sample.ids import Ids, constant_within
-from twoway_jax.sample.index import PanelIndex
+from twoway_jax.sample.index import Calendar, PanelIndex
 from twoway_jax.sample.roles import Roles
 
 _NEVER = {"", "0", "0.0", "inf", "never", *FOLDED_MISSING_MARKS}

@@ -24,10 +24,9 @@ from twoway_jax.formula.variables import (
 from twoway_jax.reading.files import as_frame
 from twoway_jax.sample.adoption import without_cells
 from twoway_jax.sample.blueprint import Blueprint
-from twoway_jax.sample.calendars import UnclearTime
 from twoway_jax.sample.complete import missing_values
 from twoway_jax.sample.ids import Ids
-from twoway_jax.sample.index import PanelIndex, describe_repeat
+from twoway_jax.sample.index import PanelIndex, UnclearTime, describe_repeat
 from twoway_jax.sample.outcomes import as_events
 from twoway_jax.sample.roles import PERIOD, UNIT
 from twoway_jax.sample.row_options import expressions_among, option_values, read_row_option

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from twoway_jax.reading.epochs import MONTHS, SERIALS
+from twoway_jax.reading.dates import MONTHS, SERIALS
 
 _YEAR = r"(?P<year>\d{4})"
 

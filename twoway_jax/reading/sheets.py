@@ -1,23 +1,161 @@
-"""Read the cells of one sheet into typed columns."""
+"""Read the table on one sheet of an Excel or OpenDocument workbook into typed columns."""
 
 import re
-from collections.abc import Collection, Sequence
+import zipfile
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
 from datetime import date, datetime, time
+from functools import cached_property
+from io import BytesIO
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from twoway_jax.errors import TwowayError
-from twoway_jax.reading.epochs import SERIALS, instants
-from twoway_jax.reading.notes import is_wanted, with_notes
-from twoway_jax.reading.text.cells import MISSING_MARKS, distinct_cells
-from twoway_jax.reading.text.columns import check_text_columns, name_columns, settle_columns
-from twoway_jax.reading.text.dialect import HEAD_ROWS
-from twoway_jax.reading.text.margins import FOOT_ROWS, find_footer, find_header, find_subheader, tidy_names
-from twoway_jax.reading.workbooks.sheets import as_words, choose_sheet, open_workbook
-from twoway_jax.reading.workbooks.xlsx import Place, SheetXml, sheet_xml
+from twoway_jax.errors import TwowayError, listing, suggestion
+from twoway_jax.reading.cells import MISSING_MARKS, distinct_cells
+from twoway_jax.reading.dates import SERIALS, instants
+from twoway_jax.reading.delimited import HEAD_ROWS
+from twoway_jax.reading.extras import import_extra
+from twoway_jax.reading.notes import best_matches, choice_note, count_wanted, is_wanted, only_one, with_notes
+from twoway_jax.reading.tables import (
+    FOOT_ROWS,
+    check_text_columns,
+    find_footer,
+    find_header,
+    find_subheader,
+    is_number,
+    name_columns,
+    settle_columns,
+    tidy_names,
+)
+
+Place = tuple[int, int]  # row and column, from 0
+
+_CELL = rb'<(?:\w+:)?c (?=[^>]*?\br="(?P<column>[A-Z]+)(?P<row>[0-9]+)")(?P<attributes>[^>]*)(?<!/)>\s*'
+_FORMULA = rb"<(?:\w+:)?f\b(?:[^>]*/>|[^>]*>[^<]*</(?:\w+:)?f>)\s*"
+_VALUE = rb"<(?:\w+:)?v>(?P<value>[^<]*)"
+
+
+@dataclass(frozen=True)
+class SheetXml:
+    """Both parts are empty for a workbook of another format."""
+
+    book: bytes = b""
+    sheet: bytes = b""
+
+    @cached_property
+    def first_day(self) -> str:
+        """The date whose serial number is 0."""
+        return "1904-01-01" if re.search(rb'date1904="(1|true)"', self.book) else "1899-12-30"
+
+    def uncomputed(self) -> list[Place]:
+        """The formulas with no stored result, as a program that is no spreadsheet leaves them."""
+        if not re.search(rb"[<:]f[ >]", self.sheet):
+            return []
+        formulas = list(re.finditer(rb"%s%s(?:%s)?" % (_CELL, _FORMULA, _VALUE), self.sheet))
+        # XlsxWriter stores 0 for every result, and asks the spreadsheet to compute them on opening.
+        if re.search(rb'fullCalcOnLoad="(1|true)"', self.book) and all(cell["value"] == b"0" for cell in formulas):
+            return [_place(cell) for cell in formulas]
+        is_text = re.compile(rb't="(str|inlineStr)"').search  # empty text is a result
+        return [_place(cell) for cell in formulas if not cell["value"] and not is_text(cell["attributes"])]
+
+    def negative_numbers(self) -> dict[Place, float]:
+        """Among them are the dates before 1900."""
+        cells = re.finditer(rb"%s(?:%s)?<(?:\w+:)?v>(?P<value>-[0-9.]+)<" % (_CELL, _FORMULA), self.sheet)
+        return {_place(cell): float(cell["value"]) for cell in cells}
+
+
+def _place(cell: re.Match[bytes]) -> Place:
+    column = sum((letter - ord("A") + 1) * 26**power for power, letter in enumerate(reversed(cell["column"])))
+    return int(cell["row"]) - 1, column - 1
+
+
+def sheet_xml(content: bytes, name: str) -> SheetXml:
+    """What an .xlsx sheet's XML tells beyond its values. Other workbooks tell nothing."""
+    if not content.startswith(b"PK"):
+        return SheetXml()
+    with zipfile.ZipFile(BytesIO(content)) as archive:
+        parts = {part.lower().replace("\\", "/"): part for part in archive.namelist()}
+        if "xl/workbook.xml" not in parts:
+            return SheetXml()
+        book = archive.read(parts["xl/workbook.xml"])
+        sheet = next(
+            entry for entry in ElementTree.fromstring(book).iterfind(".//{*}sheet") if entry.get("name") == name
+        )
+        link = next(value for key, value in sheet.attrib.items() if key.endswith("}id"))
+        links = ElementTree.fromstring(archive.read(parts["xl/_rels/workbook.xml.rels"]))
+        target = next(entry.attrib["Target"] for entry in links if entry.get("Id") == link)
+        return SheetXml(book, archive.read(parts["xl/" + target.lower().removeprefix("/").removeprefix("xl/")]))
+
+
+def open_workbook(content: bytes) -> Any:
+    """The workbook in a file's bytes, as calamine opens it."""
+    calamine = import_extra("python_calamine")
+    try:
+        return calamine.CalamineWorkbook.from_filelike(BytesIO(content))
+    except calamine.CalamineError as error:
+        if isinstance(error, calamine.PasswordError) or "EncryptedPackage".encode("utf-16-le") in content:
+            raise TwowayError("It is protected by a password: save a copy without one.") from error
+        raise
+
+
+def as_words(rows: Iterable[Iterable[Any]]) -> list[list[str]]:
+    """Every number is stored as a float; a whole one is spelled with all its digits and no point."""
+    return [[str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell) for cell in row] for row in rows]
+
+
+def choose_sheet(
+    book: Any, sheet: str | int | None, header_row: int | None, wanted: Collection[str]
+) -> tuple[str, list[str]]:
+    """Return the sheet's name, and a note if there was a choice."""
+    if sheet is not None:
+        return _named_sheet(book.sheet_names, sheet), []
+    kinds = import_extra("python_calamine")
+    sheets = [about for about in book.sheets_metadata if about.typ == kinds.SheetTypeEnum.WorkSheet]
+    if len(sheets) == 1:
+        return sheets[0].name, []
+    hidden = {about.name for about in sheets if about.visible != kinds.SheetVisibleEnum.Visible}
+    heads = {about.name: _head(book, about.name, header_row) for about in sheets}
+    filled = {name: rows for name, rows in heads.items() if any(map(any, rows))}
+    if not filled:
+        raise TwowayError("It has no rows of data.")
+    columns = {name: _column_names(rows, header_row) for name, rows in filled.items()}
+    # A list of the variables has one of their names in its first row.
+    likely = {
+        name: names for name, names in columns.items() if _is_table(filled[name]) or count_wanted(names, wanted) > 1
+    }
+    matches = best_matches(likely or columns, wanted)
+    tables = [name for name in matches if _is_table(filled[name])] or matches
+    chosen = only_one([name for name in tables if name not in hidden] or tables, "sheet", "sheet")
+    return chosen, choice_note(chosen, filled, "hidden sheet" if chosen in hidden else "sheet")
+
+
+def _named_sheet(names: list[str], sheet: str | int) -> str:
+    if str(sheet) in names:
+        return str(sheet)
+    if isinstance(sheet, int) and 1 <= sheet <= len(names):
+        return names[sheet - 1]
+    raise TwowayError(f"It has no sheet {sheet!r}, only {listing(names, 20)}.{suggestion(sheet, names)}")
+
+
+def _head(book: Any, name: str, header_row: int | None) -> list[list[str]]:
+    above = header_row - 1 if header_row else 0
+    return as_words(book.get_sheet_by_name(name).to_python(skip_empty_area=False, nrows=above + HEAD_ROWS)[above:])
+
+
+def _column_names(rows: list[list[str]], header_row: int | None) -> list[str]:
+    try:
+        return tidy_names(rows[0 if header_row else find_header(rows)])
+    except TwowayError:
+        return []
+
+
+def _is_table(rows: list[list[str]]) -> bool:
+    """Whether several rows have a number beside another cell, as a page of explanations has not."""
+    return sum(sum(map(bool, row)) > 1 and any(map(is_number, row)) for row in rows) > 1
 
 
 def read_workbook(

@@ -3,18 +3,16 @@
 from collections import Counter
 from collections.abc import Collection
 from typing import Any
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 import pandas as pd
 
 from twoway_jax.errors import TwowayError
-from twoway_jax.reading.choosing import choose_object
-from twoway_jax.reading.encodings import OTHER_ENCODING, Guesser
-from twoway_jax.reading.epochs import calendar_dates, instants, month_starts
-from twoway_jax.reading.labels import with_labels
-from twoway_jax.reading.notes import is_wanted, with_notes
-from twoway_jax.reading.r.stream import RObject, parse
-from twoway_jax.reading.r.times import local_times
+from twoway_jax.reading.dates import calendar_dates, instants, month_starts
+from twoway_jax.reading.labels import OTHER_ENCODING, Guesser, with_labels
+from twoway_jax.reading.notes import choose_object, is_wanted, with_notes
+from twoway_jax.reading.r_stream import RObject, parse
 
 # Base R's, which data.table's IDate extends; chron's; and tsibble's.
 _COUNTS_OF_DAYS = {"Date", "dates", "yearmonth", "yearquarter", "yearweek"}
@@ -25,6 +23,8 @@ _KNOWN_CLASSES = {
     *("labelled", "haven_labelled", "vctrs_list_of", "glue", "noquote", "units", "difftime", "Duration", "ITime"),
     *("factor", "integer64", "POSIXct", "POSIXlt", "times", *_COUNTS_OF_DAYS, *_YEARS_WITH_A_FRACTION),
 }
+_HOUR, _DAY = 3600, 86_400
+_EAST_OF_THE_DATE_LINE = 10.5 * _HOUR  # in UTC, Hawaii's midnight is at 10:00 and New Zealand's at 11:00 or 12:00
 
 
 def read_r(
@@ -164,3 +164,37 @@ def _broken_down_times(parts: dict[str, RObject]) -> np.ndarray:
     )
     clock = instants(3600 * hour + 60 * minute + second, "s", "1970-01-01") - np.datetime64("1970-01-01")
     return calendar_dates(year + 1900, month + 1, day) + clock
+
+
+def local_times(seconds: np.ndarray, zone: str | None) -> tuple[pd.DatetimeIndex, bool]:
+    """Return the times, and whether the writer's zone had to be inferred."""
+    codes, distinct = pd.factorize(np.where(np.isfinite(seconds), seconds, np.nan))
+    times = pd.DatetimeIndex(instants(distinct, "s", "1970-01-01"))
+    inferred = False
+    if known := _zone(zone):
+        zoned = times.tz_localize("UTC").tz_convert(known)
+        clock = zoned.tz_localize(None)
+        # Within a day the zone stays, or summer time would skip one hour and repeat another.
+        times = clock if clock.normalize().is_unique or (clock - times).nunique() == 1 else zoned
+    elif (days := _days_of_midnights(distinct)) is not None:
+        times, inferred = pd.DatetimeIndex(instants(days, "D", "1970-01-01")), True
+    return times.take(codes, allow_fill=True, fill_value=pd.NaT), inferred
+
+
+def _zone(name: str | None) -> ZoneInfo | None:
+    try:
+        return ZoneInfo(name) if name else None
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        return None
+
+
+def _days_of_midnights(seconds: np.ndarray) -> np.ndarray | None:
+    """Return the days, if the times could all be midnight in one zone other than UTC."""
+    if not (seconds % _DAY).any() or (seconds % (_HOUR / 4)).any():
+        return None
+    first = seconds[0] % _DAY
+    days = np.rint((seconds - first) / _DAY)
+    drift = seconds - first - days * _DAY  # by summer time, or a change of zone
+    if np.ptp(drift) > 2 * _HOUR or len(np.unique(days)) < len(days):
+        return None
+    return days + (first > _EAST_OF_THE_DATE_LINE)

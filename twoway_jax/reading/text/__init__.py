@@ -1,1 +1,0 @@
-"""CSV and similar text: its dialect, and what its cells mean."""
