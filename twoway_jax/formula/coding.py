@@ -40,7 +40,7 @@ class Coding:
         return next(iter(self.references), next(unmarked, self.levels[0]))
 
 
-def check_width(count: int, term: str) -> None:
+def _check_width(count: int, term: str) -> None:
     """Refuse a term that takes the design past its limit of columns."""
     if count > limits.MAX_DESIGN_COLUMNS:
         raise TwowayError(
@@ -55,10 +55,10 @@ def spelled(level: object) -> str:
     return text.removesuffix(" 00:00:00") if isinstance(level, datetime.datetime) else text
 
 
-def code_factor(factor: Node, values: pd.Categorical, is_alone: bool) -> Coding:
+def _code_factor(factor: Node, values: pd.Categorical, is_alone: bool) -> Coding:
     """`is_alone`: it is a term by itself, so that even i() must give up a level to the effects."""
     levels = seen_levels(values)
-    check_width(len(levels) - 1, factor.text)
+    _check_width(len(levels) - 1, factor.text)
     if isinstance(factor, CohortCells):
         cells = tuple(levels[1:])
         return Coding(tuple(levels), tuple(map(str, cells)), _indicators(levels, cells), (levels[0],), cells)
@@ -152,7 +152,7 @@ def _formulaic_coding(factor: Node, contrast: Call, levels: list[object]) -> Cod
     return Coding(tuple(levels), suffixes, table.to_numpy(dtype=float), references=(), is_chosen=True)
 
 
-def level_codes(factor: Node, values: pd.Categorical, coding: Coding) -> np.ndarray:
+def _level_codes(factor: Node, values: pd.Categorical, coding: Coding) -> np.ndarray:
     """Each row's position among the fitted levels. A level that the fit has not seen is refused."""
     position = {level: code for code, level in enumerate(coding.levels)}
     codes = np.array([position.get(level, -1) for level in levels_of(values)], dtype=np.intp)[values.codes]
@@ -198,7 +198,7 @@ class DesignColumns:
     def encode(self, values: Mapping[Node, Any]) -> dict[Node, Any]:
         """Replace the labels of each coded factor by their positions among its fitted levels."""
         return {
-            factor: level_codes(factor, value, self.codings[factor]) if factor in self.codings else value
+            factor: _level_codes(factor, value, self.codings[factor]) if factor in self.codings else value
             for factor, value in values.items()
         }
 
@@ -237,7 +237,7 @@ def lay_out(
     `C(year, Treatment(2005)):treated` they take the place of `treated`, and 2005 gets no column.
     """
     codings = {
-        factor: code_factor(factor, value, is_alone=(factor,) in terms)
+        factor: _code_factor(factor, value, is_alone=(factor,) in terms)
         for factor, value in values.items()
         if isinstance(value, pd.Categorical)
     }
@@ -247,14 +247,14 @@ def lay_out(
     total = 0
     for place, term in sorted(enumerate(terms), key=lambda item: len(item[1])):
         text = ":".join(factor.text for factor in term)
-        check_width(2 ** len(reducible.intersection(term)) - 1, text)
+        _check_width(2 ** len(reducible.intersection(term)) - 1, text)
         by_term[place] = []
         keeps_reference = any(codings[factor].is_chosen for factor in reducible.intersection(term))
         as_fixest = any(is_call(factor, ("i",)) for factor in term)
         for reduced in _new_parts(term, reducible, spanned, is_absorbed if keeps_reference else lambda _: False):
             pieces = [_pieces(f, values[f], codings.get(f), reduced[f], as_fixest) for f in term if f in reduced]
             total += math.prod(map(len, pieces))
-            check_width(total, text)
+            _check_width(total, text)
             by_term[place] += [column[::-1] for column in itertools.product(*pieces[::-1])]
     columns = tuple(column for place in sorted(by_term) for column in by_term[place])
     return DesignColumns(columns, codings, tuple(terms[place] for place in sorted(by_term) for _ in by_term[place]))

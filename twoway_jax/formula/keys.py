@@ -9,7 +9,7 @@ from twoway_jax.formula.expressions import column_named, parse_expression
 from twoway_jax.formula.names import hide_backticks, show_backticks, split_outside
 from twoway_jax.formula.trees import Functions, Node, variables_in
 
-MOST_SLOPES = 6  # in one set: the algebra on a group's effects is written out entry by entry
+_MOST_SLOPES = 6  # in one set: the algebra on a group's effects is written out entry by entry
 
 _SET = re.compile(r"(?P<key>[\w.]+(?:\s*\^\s*[\w.]+)*)\s*(?:\[\s*\[(?P<alone>.*)\]\s*\]|\[(?P<beside>.*)\])?")
 
@@ -84,8 +84,8 @@ def parse_sets(text: str, columns: Collection[str], functions: Functions) -> tup
     if len(sets) == 2 and sets[0].columns == sets[1].columns:
         raise TwowayError(f"After '|' come two different columns, not {show_backticks(text)!r}.")
     for key, effects in slopes.items():
-        if len(effects.variables) > MOST_SLOPES:
-            raise TwowayError(f"{key.name} has {len(effects.variables)} slopes; a set may have at most {MOST_SLOPES}.")
+        if len(effects.variables) > _MOST_SLOPES:
+            raise TwowayError(f"{key.name} has {len(effects.variables)} slopes; a set may have at most {_MOST_SLOPES}.")
     return tuple(sets), slopes
 
 
@@ -94,7 +94,7 @@ def _parse_set(piece: str, text: str, columns: Collection[str], functions: Funct
     if is_stata or not (found := _SET.fullmatch(piece)):
         raise TwowayError(
             "After '|' come columns joined by '+', as in '| id + year', '| id + region^year' or '| id[year] + year', "
-            f"not {show_backticks(text)!r}.{_hint(show_backticks(piece))}"
+            f"not {show_backticks(text)!r}.{_set_hint(show_backticks(piece))}"
         )
     key, inside = parse_key(found["key"], columns, "A set of effects"), found["alone"] or found["beside"]
     if found["alone"] is None and found["beside"] is None:
@@ -111,7 +111,7 @@ def _parse_set(piece: str, text: str, columns: Collection[str], functions: Funct
     return key, Slopes(variables, found["alone"] is None)
 
 
-def _hint(piece: str) -> str:
+def _set_hint(piece: str) -> str:
     piece = re.sub(r"(?<![\w.])i\.", "", piece)
     if found := re.fullmatch(r"(\w+)(##?)c\.(\w+)", piece) or re.fullmatch(r"c\.(?P<x>\w+)(##?)(\w+)", piece):
         group, marks, variable = found.groups()[:: -1 if "x" in found.groupdict() else 1]

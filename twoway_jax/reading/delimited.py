@@ -22,6 +22,7 @@ from twoway_jax.reading.cells import MISSING_MARKS, decimal_marks_shown, distinc
 from twoway_jax.reading.notes import with_notes
 from twoway_jax.reading.tables import (
     FOOT_ROWS,
+    HEAD_ROWS,
     check_text_columns,
     count_filled,
     find_footer,
@@ -34,7 +35,6 @@ from twoway_jax.reading.tables import (
     tidy_names,
 )
 
-HEAD_ROWS = 200
 _SEPARATORS = ("\t", ";", "|", ",")
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it begins with
@@ -60,7 +60,7 @@ class Dialect:
     notes: list[str]
 
 
-def as_utf8(content: bytes, encoding: str | None) -> bytes:
+def _as_utf8(content: bytes, encoding: str | None) -> bytes:
     """Return the text as UTF-8 without a byte-order mark, with line feeds."""
     if encoding is not None or not content.isascii() or b"\0" in content[:4]:
         content = _decode(content, encoding).lstrip("\ufeff").encode()
@@ -97,12 +97,12 @@ def _partly_utf8(content: bytes) -> bool:
     return 10 * accents >= len(content) - len(valid.encode())
 
 
-def split_lines(lines: StringIO, separator: str) -> Any:
+def _split_lines(lines: StringIO, separator: str) -> Any:
     """Return a reader that splits the lines as pandas does."""
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 
-def find_dialect(content: bytes, separator: str | None, header_row: int | None) -> Dialect:
+def _find_dialect(content: bytes, separator: str | None, header_row: int | None) -> Dialect:
     """Work out the separator and the header that the user has not given."""
     above = header_row - 1 if header_row else 0
     lines = re.match(rb"(?:[^\n]*\n?){0,%d}" % (above + HEAD_ROWS), content)
@@ -130,7 +130,7 @@ def _split(lines: list[str], separator: str) -> tuple[list[list[str]], list[int]
     """Return the rows, and the line on which each ends."""
     if separator == " ":
         lines = [line.replace("\t", " ").strip() + "\n" for line in lines]
-    reader = split_lines(StringIO("".join(lines)), separator)
+    reader = _split_lines(StringIO("".join(lines)), separator)
     numbered = [(row, reader.line_num) for row in reader]
     return [row for row, _ in numbered], [end for _, end in numbered]
 
@@ -171,8 +171,8 @@ def read_text(
     text_columns: Sequence[str] = (),
 ) -> pd.DataFrame:
     """Read a table from text whose cells are separated by commas, tabs or the like."""
-    content = as_utf8(content, encoding)
-    dialect = find_dialect(content, separator, header_row)
+    content = _as_utf8(content, encoding)
+    dialect = _find_dialect(content, separator, header_row)
     check_text_columns(text_columns, dialect.names)
     body = b"".join(content.split(b"\n", dialect.lines_above)[dialect.lines_above :])
     if not body or body.isspace():
@@ -195,7 +195,7 @@ def _without_footer(body: bytes, dialect: Dialect) -> tuple[bytes, list[str]]:
     lines = body[start:].split(b"\n")
     # A line with an odd number of quotation marks is part of a longer row.
     lines = lines[max((place for place, line in enumerate(lines) if line.count(b'"') % 2), default=0) :]
-    rows: list[list[str]] = [next(split_lines(StringIO(line.decode()), dialect.separator), []) for line in lines]
+    rows: list[list[str]] = [next(_split_lines(StringIO(line.decode()), dialect.separator), []) for line in lines]
     edge = re.escape(dialect.separator.encode()) + rb'"\n'
 
     def occurrences(word: str) -> int:
@@ -276,7 +276,7 @@ def _check_widths(body: bytes, dialect: Dialect) -> None:
     if dialect.separator == " ":
         text = re.sub(r" +$", "", text.replace("\t", " "), flags=re.MULTILINE)
     blank = re.compile(rf"^[ \t{re.escape(dialect.separator)}]+$", re.MULTILINE)
-    reader = split_lines(StringIO(blank.sub("", text)), dialect.separator)
+    reader = _split_lines(StringIO(blank.sub("", text)), dialect.separator)
     expected = len(dialect.names)
     # A header that ends with a separator does not oblige the rows to.
     allowed = {0, expected, expected - (dialect.names[-1] == "")}

@@ -27,7 +27,7 @@ from twoway_jax.reading.labels import tidy_text
 from twoway_jax.reading.notes import with_notes
 from twoway_jax.reading.r_frames import read_r
 from twoway_jax.reading.r_stream import SIGNATURE as R_SIGNATURE
-from twoway_jax.reading.sheets import read_workbook
+from twoway_jax.reading.sheets import HAS_PASSWORD, parts_of, read_workbook
 from twoway_jax.reading.statistical import read_sas, read_sas_transport, read_spss, read_spss_portable, read_stata
 
 _FORMATS = {
@@ -49,14 +49,14 @@ _UNREADABLE = {
     rb"ARROW1\0": "It is a Feather file: read it with pandas, and pass the frame.",
     rb"version https://git-lfs": "It is Git LFS's pointer to the file: fetch the file itself with git lfs pull.",
     rb"\*\*COMPRESSED\*\*": "It was written by PROC CPORT, which only SAS reads: save it as .sas7bdat.",
-    rb"(?s).{8}ENCRYPTEDSAV": "It is protected by a password: save a copy without one.",
+    rb"(?s).{8}ENCRYPTEDSAV": HAS_PASSWORD,
     rb"\x28\xb5\x2f\xfd": "It is compressed with Zstandard: unpack it, or save it with gzip or xz.",
     rb"7z\xbc\xaf|Rar!\x1a": "It is a 7-Zip or RAR archive: unpack it first.",
 }
 _WORKBOOK_PARTS = {"xl/workbook.xml": "xlsx", "xl/workbook.bin": "xlsb", "content.xml": "ods"}
 
 
-def read_parquet(content: bytes) -> pd.DataFrame:
+def _read_parquet(content: bytes) -> pd.DataFrame:
     """Read a Parquet file."""
     import_extra("pyarrow")
     # Without nullable types, long ids with a missing cell would pass through float64.
@@ -71,7 +71,7 @@ def read_parquet(content: bytes) -> pd.DataFrame:
 _READERS: dict[str, Callable[..., pd.DataFrame]] = {
     **dict.fromkeys(["csv", "tsv", "tab", "txt", "dat", "psv"], read_text),
     "dta": read_stata,
-    **dict.fromkeys(["parquet", "pq"], read_parquet),
+    **dict.fromkeys(["parquet", "pq"], _read_parquet),
     **dict.fromkeys(["xlsx", "xlsm", "xlsb", "xls", "ods"], read_workbook),
     **dict.fromkeys(["rds", "rda", "rdata"], read_r),
     **dict.fromkeys(["sav", "zsav"], read_spss),
@@ -183,7 +183,7 @@ def _read_file(file: Path, format: str | None, options: dict[str, Any], wanted: 
         check_choice("format", format, _READERS)
     elif named and named not in _READERS:
         raise TwowayError(f"The extension .{named} is not known: set format= to one of {', '.join(_READERS)}.")
-    shown = format_shown(content)
+    shown = _format_shown(content)
     if shown == "zip":
         raise TwowayError("It is a zip archive, and no workbook: unpack it and name the file of data.")
     if not named or shown is None or _READERS[shown] is _READERS[named]:
@@ -217,7 +217,7 @@ def _read_as(format: str, content: bytes, options: dict[str, Any], wanted: Colle
 def _failure(format: str, content: bytes) -> str:
     if _READERS[format] is read_text:
         return "Its text is no table"
-    if format_shown(content) is None:
+    if _format_shown(content) is None:
         return f"It does not begin as a .{format} file does, nor as any other that can be read"
     return f"It begins as a .{format} file, but is damaged or cut short"
 
@@ -262,7 +262,7 @@ def _unpack(name: str, content: bytes) -> tuple[str, bytes]:
     raise TwowayError(f"The archive holds {len(members)} files ({listing(members)}): unpack it and name one.")
 
 
-def format_shown(content: bytes) -> str | None:
+def _format_shown(content: bytes) -> str | None:
     """Return the format that the bytes show: "csv" for any text, "zip" for an archive, and None if they show none."""
     head = content[:4096]
     if content.startswith(b"PK\3\4"):
@@ -279,7 +279,7 @@ def format_shown(content: bytes) -> str | None:
 def _kind_of_zip(content: bytes) -> str:
     try:
         with zipfile.ZipFile(BytesIO(content)) as archive:
-            parts = {part.lower().replace("\\", "/") for part in archive.namelist()}
+            parts = parts_of(archive)
     except zipfile.BadZipFile as error:
         raise TwowayError("It is damaged or cut short: the list of its parts, at its end, cannot be read.") from error
     return next((name for part, name in _WORKBOOK_PARTS.items() if part in parts), "zip")

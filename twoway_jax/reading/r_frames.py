@@ -121,7 +121,7 @@ def _values(column: RObject) -> tuple[Any, str]:
     if values.dtype == object:
         return _text(values), ""
     if "POSIXct" in classes:
-        times, inferred = local_times(values.astype(np.float64), next(iter(column.attribute("tzone")), None))
+        times, inferred = _local_times(values.astype(np.float64), next(iter(column.attribute("tzone")), None))
         return times, "names no time zone. Its times were taken for midnights, and read as dates." * inferred
     if classes & _COUNTS_OF_DAYS:
         return instants(values if "chron" in classes else np.floor(values), "D", "1970-01-01"), ""
@@ -166,7 +166,7 @@ def _broken_down_times(parts: dict[str, RObject]) -> np.ndarray:
     return calendar_dates(year + 1900, month + 1, day) + clock
 
 
-def local_times(seconds: np.ndarray, zone: str | None) -> tuple[pd.DatetimeIndex, bool]:
+def _local_times(seconds: np.ndarray, zone: str | None) -> tuple[pd.DatetimeIndex, bool]:
     """Return the times, and whether the writer's zone had to be inferred."""
     codes, distinct = pd.factorize(np.where(np.isfinite(seconds), seconds, np.nan))
     times = pd.DatetimeIndex(instants(distinct, "s", "1970-01-01"))

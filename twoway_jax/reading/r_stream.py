@@ -19,7 +19,7 @@ import numpy as np
 from twoway_jax.errors import TwowayError
 from twoway_jax.reading.labels import windows_text
 
-NA_INTEGER = -(2**31)
+_NA_INTEGER = -(2**31)
 SIGNATURE = re.compile(rb"(?:RD[XAB][23]\r?\n)?(?:([XB])\n(?=[\0\2\3]\0\0[\0\2\3])|A\r?\n(?=[23]\r?\n[0-9]{6}\r?\n))")
 
 
@@ -36,7 +36,7 @@ class _Tokens:
         return self._content[self._position - count : self._position]
 
 
-class BinaryTokens(_Tokens):
+class _BinaryTokens(_Tokens):
     """The numbers and strings of a binary R file, read in order."""
 
     string = _Tokens.take
@@ -56,14 +56,14 @@ class BinaryTokens(_Tokens):
         return np.frombuffer(self.take(8 * count), f"{self._order}f8").astype(np.float64)
 
 
-class AsciiTokens(_Tokens):
+class _AsciiTokens(_Tokens):
     """One value a line."""
 
     def integer(self) -> int:
         return int(self.integers(1)[0])
 
     def integers(self, count: int) -> np.ndarray:
-        return np.array([NA_INTEGER if line == b"NA" else int(line) for line in self.take(count)], dtype=np.int32)
+        return np.array([_NA_INTEGER if line == b"NA" else int(line) for line in self.take(count)], dtype=np.int32)
 
     def doubles(self, count: int) -> np.ndarray:
         words = (line.decode().replace("NA", "nan") for line in self.take(count))
@@ -162,7 +162,9 @@ def parse(content: bytes, encoding: str | None, guess: Callable[[bytes], str]) -
     if start is None:
         raise ValueError("it does not begin as R's files do")
     order = {b"X": ">", b"B": "<"}.get(start[1])
-    tokens = BinaryTokens(content, start.end(), order) if order else AsciiTokens(content[start.end() :].splitlines(), 0)
+    tokens = (
+        _BinaryTokens(content, start.end(), order) if order else _AsciiTokens(content[start.end() :].splitlines(), 0)
+    )
     version = tokens.integers(3)[0]
     native = tokens.string(tokens.integer()).decode() if version == 3 else "utf-8"
     try:
@@ -172,7 +174,7 @@ def parse(content: bytes, encoding: str | None, guess: Callable[[bytes], str]) -
 
 
 class _Walker:
-    def __init__(self, tokens: BinaryTokens | AsciiTokens, decode: Callable[[bytes], str]) -> None:
+    def __init__(self, tokens: _BinaryTokens | _AsciiTokens, decode: Callable[[bytes], str]) -> None:
         self.tokens, self.decode = tokens, decode
         self.seen: list[RObject] = []  # symbols and environments, to which later items refer by number
 
@@ -209,7 +211,7 @@ class _Walker:
         match kind:
             case Kind.LOGICAL | Kind.INTEGER:
                 integers = tokens.integers(self._length())
-                if (missing := integers == NA_INTEGER).any():
+                if (missing := integers == _NA_INTEGER).any():
                     return np.where(missing, np.nan, integers)
                 return integers != 0 if kind == Kind.LOGICAL else integers
             case Kind.DOUBLE:

@@ -17,11 +17,11 @@ from pandas.api import types
 from twoway_jax.errors import TwowayError, listing, suggestion
 from twoway_jax.reading.cells import MISSING_MARKS, distinct_cells
 from twoway_jax.reading.dates import SERIALS, instants
-from twoway_jax.reading.delimited import HEAD_ROWS
 from twoway_jax.reading.extras import import_extra
 from twoway_jax.reading.notes import best_matches, choice_note, count_wanted, is_wanted, only_one, with_notes
 from twoway_jax.reading.tables import (
     FOOT_ROWS,
+    HEAD_ROWS,
     check_text_columns,
     find_footer,
     find_header,
@@ -34,6 +34,7 @@ from twoway_jax.reading.tables import (
 
 Place = tuple[int, int]  # row and column, from 0
 
+HAS_PASSWORD = "It is protected by a password: save a copy without one."
 _CELL = rb'<(?:\w+:)?c (?=[^>]*?\br="(?P<column>[A-Z]+)(?P<row>[0-9]+)")(?P<attributes>[^>]*)(?<!/)>\s*'
 _FORMULA = rb"<(?:\w+:)?f\b(?:[^>]*/>|[^>]*>[^<]*</(?:\w+:)?f>)\s*"
 _VALUE = rb"<(?:\w+:)?v>(?P<value>[^<]*)"
@@ -41,7 +42,10 @@ _VALUE = rb"<(?:\w+:)?v>(?P<value>[^<]*)"
 
 @dataclass(frozen=True)
 class SheetXml:
-    """Both parts are empty for a workbook of another format."""
+    """What an .xlsx file says of a cell and calamine does not pass on: it gives a blank or a zero for each of these.
+
+    Both parts are empty for a workbook of another format.
+    """
 
     book: bytes = b""
     sheet: bytes = b""
@@ -73,12 +77,17 @@ def _place(cell: re.Match[bytes]) -> Place:
     return int(cell["row"]) - 1, column - 1
 
 
-def sheet_xml(content: bytes, name: str) -> SheetXml:
+def parts_of(archive: zipfile.ZipFile) -> dict[str, str]:
+    """The names in a workbook's archive by their usual spelling, since writers differ in letter case and slashes."""
+    return {part.lower().replace("\\", "/"): part for part in archive.namelist()}
+
+
+def _sheet_xml(content: bytes, name: str) -> SheetXml:
     """What an .xlsx sheet's XML tells beyond its values. Other workbooks tell nothing."""
     if not content.startswith(b"PK"):
         return SheetXml()
     with zipfile.ZipFile(BytesIO(content)) as archive:
-        parts = {part.lower().replace("\\", "/"): part for part in archive.namelist()}
+        parts = parts_of(archive)
         if "xl/workbook.xml" not in parts:
             return SheetXml()
         book = archive.read(parts["xl/workbook.xml"])
@@ -91,23 +100,23 @@ def sheet_xml(content: bytes, name: str) -> SheetXml:
         return SheetXml(book, archive.read(parts["xl/" + target.lower().removeprefix("/").removeprefix("xl/")]))
 
 
-def open_workbook(content: bytes) -> Any:
+def _open_workbook(content: bytes) -> Any:
     """The workbook in a file's bytes, as calamine opens it."""
     calamine = import_extra("python_calamine")
     try:
         return calamine.CalamineWorkbook.from_filelike(BytesIO(content))
     except calamine.CalamineError as error:
         if isinstance(error, calamine.PasswordError) or "EncryptedPackage".encode("utf-16-le") in content:
-            raise TwowayError("It is protected by a password: save a copy without one.") from error
+            raise TwowayError(HAS_PASSWORD) from error
         raise
 
 
-def as_words(rows: Iterable[Iterable[Any]]) -> list[list[str]]:
+def _as_words(rows: Iterable[Iterable[Any]]) -> list[list[str]]:
     """Every number is stored as a float; a whole one is spelled with all its digits and no point."""
     return [[str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell) for cell in row] for row in rows]
 
 
-def choose_sheet(
+def _choose_sheet(
     book: Any, sheet: str | int | None, header_row: int | None, wanted: Collection[str]
 ) -> tuple[str, list[str]]:
     """Return the sheet's name, and a note if there was a choice."""
@@ -143,7 +152,7 @@ def _named_sheet(names: list[str], sheet: str | int) -> str:
 
 def _head(book: Any, name: str, header_row: int | None) -> list[list[str]]:
     above = header_row - 1 if header_row else 0
-    return as_words(book.get_sheet_by_name(name).to_python(skip_empty_area=False, nrows=above + HEAD_ROWS)[above:])
+    return _as_words(book.get_sheet_by_name(name).to_python(skip_empty_area=False, nrows=above + HEAD_ROWS)[above:])
 
 
 def _column_names(rows: list[list[str]], header_row: int | None) -> list[str]:
@@ -170,18 +179,18 @@ def read_workbook(
     wanted: Collection[str] = (),
 ) -> pd.DataFrame:
     """Read the table on one sheet of an Excel or OpenDocument workbook."""
-    with open_workbook(content) as book:
-        chosen, notes = choose_sheet(book, sheet, header_row, wanted)
+    with _open_workbook(content) as book:
+        chosen, notes = _choose_sheet(book, sheet, header_row, wanted)
         stored = book.get_sheet_by_name(chosen)
     grid = np.array(stored.to_python(skip_empty_area=False), dtype=object, ndmin=2)
-    xml = sheet_xml(content, chosen)
+    xml = _sheet_xml(content, chosen)
     uncomputed = xml.uncomputed()
     _refuse_uncomputed_rows(grid, uncomputed)
     if header_row is None:
-        header_row = 1 + find_header(as_words(grid[:HEAD_ROWS]))
+        header_row = 1 + find_header(_as_words(grid[:HEAD_ROWS]))
     if header_row >= len(grid):
         raise TwowayError(f"It has no rows of data below the column names in row {header_row}.")
-    names = tidy_names(as_words([grid[header_row - 1]])[0])
+    names = tidy_names(_as_words([grid[header_row - 1]])[0])
     check_text_columns(text_columns, names)
     rows, left_out = _data_rows(grid, header_row)
     _refuse_uncomputed(grid, uncomputed, rows, names, wanted)
@@ -201,11 +210,11 @@ def read_workbook(
 
 def _data_rows(grid: np.ndarray, header_row: int) -> tuple[range, list[str]]:
     """Return the rows between the header and any totals or footnotes, and notes on those left out."""
-    skipped, above = find_subheader(as_words(grid[header_row : header_row + HEAD_ROWS]))
+    skipped, above = find_subheader(_as_words(grid[header_row : header_row + HEAD_ROWS]))
     start = header_row + skipped
     filled = np.flatnonzero((grid[start:] != "").any(axis=1))
     end = start + (filled[-1] + 1 if len(filled) else 0)
-    tail = as_words(grid[max(start, end - FOOT_ROWS) : end])
+    tail = _as_words(grid[max(start, end - FOOT_ROWS) : end])
     cut, below = find_footer(tail, grid.shape[1], lambda word: int((grid[start:end] == word).sum()))
     return range(start, end - cut), above + below
 
@@ -300,4 +309,4 @@ def _date_of_serial(cell: Any, first_day: str) -> Any:
 
 
 def _as_text(column: pd.Series) -> pd.Series:
-    return pd.Series(as_words([column])[0], dtype=object, name=column.name).where(column.notna())
+    return pd.Series(_as_words([column])[0], dtype=object, name=column.name).where(column.notna())

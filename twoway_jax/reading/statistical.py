@@ -22,7 +22,7 @@ from twoway_jax.reading.extras import import_extra
 from twoway_jax.reading.labels import BYTE_BY_BYTE, OTHER_ENCODING, Guesser, Labels, decoded_again, with_labels
 from twoway_jax.reading.notes import choose_object, with_notes
 
-_EPOCH = "1960-01-01"
+_EPOCH = "1960-01-01"  # of Stata and SAS
 _FIRST_UNICODE_RELEASE, _NEWEST_RELEASE = 118, 119
 _MONTHS_IN = {"m": 1, "q": 3, "h": 6}
 # The months that began after a leap second.
@@ -51,11 +51,11 @@ def read_stata(
         raise TwowayError(f"It is in Stata's format {release}, for alias variables: drop those and save again.")
     with _ByteReader(BytesIO(content), convert_categoricals=False, convert_dates=False) as reader:
         frame = reader.read()
-    for name, shown_as in zip(frame.columns, _display_formats(content, frame.shape[1]), strict=True):
+    for name, shown_as in zip(frame.columns, _stata_formats(content, frame.shape[1]), strict=True):
         # Years (%ty), weeks (%tw) and business days (%tb) stay counts: as dates they would not be evenly spaced.
         unit = re.match(r"%-?(?:t([cCdmqh])|d)", shown_as)
         if unit and frame[name].dtype.kind in "if":
-            frame[name] = _dates(frame[name].to_numpy(dtype=np.float64), unit[1] or "d")
+            frame[name] = _stata_dates(frame[name].to_numpy(dtype=np.float64), unit[1] or "d")
     guesser = Guesser()
 
     def decode(raw: bytes) -> str:
@@ -64,17 +64,17 @@ def read_stata(
                 return raw.decode()
         return guesser.decode(raw) if encoding is None else raw.decode(encoding)
 
-    frame = with_labels(*decoded_again(frame, _value_labels(content) if value_labels else {}, decode))
+    frame = with_labels(*decoded_again(frame, _stata_labels(content) if value_labels else {}, decode))
     return with_notes(frame, *guesser.notes(frame, wanted))
 
 
-def _value_labels(content: bytes) -> Labels:
+def _stata_labels(content: bytes) -> Labels:
     """pandas has no public map from a column to its set of labels, and its own conversion refuses repeated labels."""
     _, about = import_extra("pyreadstat").read_dta(BytesIO(content), metadataonly=True, encoding=BYTE_BY_BYTE)
     return about.variable_value_labels
 
 
-def _display_formats(content: bytes, columns: int) -> list[str]:
+def _stata_formats(content: bytes, columns: int) -> list[str]:
     """Return each column's format, such as %tq, which pandas reads but does not show."""
     if not columns:
         return []
@@ -91,7 +91,7 @@ def _display_formats(content: bytes, columns: int) -> list[str]:
     return [field.partition(b"\0")[0].decode("latin-1") for field in fields]
 
 
-def _dates(counts: np.ndarray, unit: str) -> np.ndarray:
+def _stata_dates(counts: np.ndarray, unit: str) -> np.ndarray:
     if unit in _MONTHS_IN:
         return month_starts(np.floor(counts) * _MONTHS_IN[unit], origin_year=1960)
     if unit == "d":
@@ -116,13 +116,13 @@ _SAS_CLOCKS = [
         "|YEAR|QTRR?|MONTH|MONNAME|DAY|WEEKDAY|DOWNAME|JULDAY|JULIAN|PDJUL[GI]|NENGO|MINGUO|H(EB)?DATE"
         "|(B|E|IS)8601DA|NLDATE[A-Z]*|[A-Z]{3}DF(DD|DE|DN|DWN|MN|MY|WDX|WKX)",
         "D",
-        "1960-01-01",
+        _EPOCH,
     ),
     _Clock(
         "DATETIME|DATEAMPM|MDYAMPM|DT(DATE|MONYY|WKDATX|YEAR|YYQC|WEEKV)|(B|E|IS)8601(D[NTXZ]|LX)"
         "|NLDATM[A-Z]*|[A-Z]{3}DFDT",
         "s",
-        "1960-01-01",
+        _EPOCH,
     ),
 ]
 _TRANSPORT_MEMBER = re.compile(rb"HEADER RECORD\*{7}MEMB(?:ER|V8)  HEADER RECORD")
@@ -132,7 +132,7 @@ def _read_spss(
     function: str, content: bytes, *, encoding: str | None = None, value_labels: bool = False
 ) -> pd.DataFrame:
     """Codes and ranges that the file declares missing come back missing."""
-    frame, about = _read(function, content, encoding)
+    frame, about = _readstat(function, content, encoding)
     frame = _with_dates(frame, about.original_variable_types, _SPSS_CLOCKS)
     return with_labels(frame, about.variable_value_labels) if value_labels else frame
 
@@ -147,7 +147,7 @@ def read_spss_portable(content: bytes, *, value_labels: bool = False) -> pd.Data
 
 def read_sas(content: bytes, *, encoding: str | None = None) -> pd.DataFrame:
     """Read a SAS data set, .sas7bdat."""
-    frame, about = _read("read_sas7bdat", content, encoding)
+    frame, about = _readstat("read_sas7bdat", content, encoding)
     return _with_dates(frame, about.original_variable_types, _SAS_CLOCKS)
 
 
@@ -160,16 +160,16 @@ def read_sas_transport(
     members, columns = {}, {}
     for start, end in zip(starts, [*starts[1:], len(content)], strict=True):
         alone = content[: starts[0]] + content[start:end]
-        _, about = _read("read_xport", alone, encoding, metadataonly=True)
+        _, about = _readstat("read_xport", alone, encoding, metadataonly=True)
         members[str(about.table_name)], columns[str(about.table_name)] = alone, about.column_names
     chosen, notes = choose_object(columns, object_name, wanted, "data set")
     if len(content) % 80:
         raise TwowayError("It is damaged or cut short: it does not end with a whole record of 80 bytes.")
-    frame, about = _read("read_xport", members[chosen], encoding)
+    frame, about = _readstat("read_xport", members[chosen], encoding)
     return with_notes(_with_dates(frame, about.original_variable_types, _SAS_CLOCKS), *notes)
 
 
-def _read(function: str, content: bytes, encoding: str | None, **options: Any) -> tuple[pd.DataFrame, Any]:
+def _readstat(function: str, content: bytes, encoding: str | None, **options: Any) -> tuple[pd.DataFrame, Any]:
     library = import_extra("pyreadstat")
     if encoding is not None:
         options["encoding"] = BYTE_BY_BYTE  # the library knows encodings by other names than Python's

@@ -26,7 +26,7 @@ from twoway_jax.reading.cells import (
 from twoway_jax.reading.dates import parse_dates
 from twoway_jax.reading.notes import with_notes
 
-FOOT_ROWS = 40
+HEAD_ROWS, FOOT_ROWS = 200, 40  # how far the header and the totals are sought
 
 _NUMBER = re.compile(r"[-+]?[0-9.,]*[0-9]([eE][-+]?[0-9]+)?")
 _TOTAL = re.compile(
@@ -152,7 +152,7 @@ def _is_footnote(row: list[str], width: int, apart: bool, occurrences: Callable[
     return likely and occurrences(cells[0]) <= 1
 
 
-def without_sums(table: pd.DataFrame) -> pd.DataFrame:
+def _without_sums(table: pd.DataFrame) -> pd.DataFrame:
     """Drop a last row that has no label, but whose every number is the sum of those above it."""
     if len(table) < 5:
         return table
@@ -214,7 +214,7 @@ def settle_columns(
             values = parse_dates(cells, day_first)
         table[name] = cells.spread(cells.words if values is None else values)
     _refuse_repeated_header(table, texts)
-    return without_sums(_without_blank_rows(table))
+    return _without_sums(_without_blank_rows(table))
 
 
 def _without_blank_rows(table: pd.DataFrame) -> pd.DataFrame:

@@ -91,7 +91,7 @@ def check_time_step(time_step: TimeStep) -> TimeStep:
     return float(step)
 
 
-def fit_calendar(
+def _fit_calendar(
     name: str, labels: pd.Index, order: pd.Index | None, time_step: TimeStep, coded_dates: bool
 ) -> Calendar:
     """The calendar of some distinct labels. `order` holds the categories of an ordered categorical."""
@@ -269,7 +269,7 @@ def index_panel(ids: Ids, unit_key: Key, time: str | None, time_step: TimeStep) 
         raise TwowayError(f"No row is complete: {time!r} is missing in every row.")
     ordered = isinstance(periods.dtype, pd.CategoricalDtype) and periods.cat.ordered
     try:
-        calendar = fit_calendar(
+        calendar = _fit_calendar(
             time, labels, periods.cat.categories if ordered else None, time_step, ids.conventions.read_coded_dates
         )
         times = calendar.times(labels)

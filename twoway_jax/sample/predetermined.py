@@ -8,7 +8,7 @@ from twoway_jax.formula.trees import variables_in
 from twoway_jax.sample.sample import Sample
 
 
-def columns_by_variable(sample: Sample) -> dict[str, list[int]]:
+def _columns_by_variable(sample: Sample) -> dict[str, list[int]]:
     """Each column of the data that a term uses -> the design columns that are built from it, or from its lags."""
     layout, found = sample.design.blueprint.layout, dict[str, list[int]]()
     for column in range(len(sample.terms)):
@@ -19,7 +19,7 @@ def columns_by_variable(sample: Sample) -> dict[str, list[int]]:
 
 def with_predetermined(sample: Sample, names: Iterable[str]) -> Sample:
     """Mark every column that is built from one of the named variables. A term's name stands for its variables."""
-    by_variable, marked = columns_by_variable(sample), set[int]()
+    by_variable, marked = _columns_by_variable(sample), set[int]()
     for name in names:
         if name in by_variable:
             marked.update(by_variable[name])

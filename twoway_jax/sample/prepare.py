@@ -125,7 +125,7 @@ def prepare(
     blueprint, on_lags = with_lag_columns(blueprint, is_settled=bool(shifts) or time_step is not None)
     if shifts or blueprint.recognised:
         on_lags += advice.on_time(blueprint.history.index, blueprint.roles)
-    check_slopes(blueprint)
+    _check_slopes(blueprint)
     fitted_roles, on_sets = without_redundant_sets(blueprint.roles, ids, kept)
     on_terms = (advice.on_never_treated, advice.on_references, advice.on_look_alike_levels)
     return _sample(
@@ -158,7 +158,7 @@ def _sample(
     if has_log_mean and offset is not None:
         name = blueprint.offset.text if isinstance(blueprint.offset, Node) else "exposure"
         notes = [*notes, *advice.on_offset(name, offset, y, units.codes)]
-    effects = effect_sets(roles, groups, evaluator)
+    effects = _effect_sets(roles, groups, evaluator)
     return Sample(
         frame=frame,
         index=index,
@@ -184,7 +184,7 @@ def _sample(
         offset=offset,
         weights=Weights.of(option_values(blueprint.weights, evaluator), units.codes),
         columns={name: evaluator.numbers(node) for name, node in blueprint.columns.items()},
-        notes=(*notes, *slope_notes(effects)),
+        notes=(*notes, *_slope_notes(effects)),
         design=Design(blueprint, {side: found.labels for side, found in groups.items()}),
     )
 
@@ -248,7 +248,7 @@ def _build_matrix(
     return layout, x, evaluator.holding(shared)
 
 
-def check_slopes(blueprint: Blueprint) -> None:
+def _check_slopes(blueprint: Blueprint) -> None:
     """Refuse a slope by group on anything but one column of numbers that does not come from earlier outcomes."""
     history, numeric = blueprint.history, blueprint.categories is None
     for key, slopes in blueprint.formula.slopes.items():
@@ -270,7 +270,7 @@ def check_slopes(blueprint: Blueprint) -> None:
                 )
 
 
-def effect_sets(roles: Roles, groups: dict[str, Groups], evaluator: Evaluator) -> dict[str, EffectSet]:
+def _effect_sets(roles: Roles, groups: dict[str, Groups], evaluator: Evaluator) -> dict[str, EffectSet]:
     """By side, from each side's `groups` in the complete rows."""
     side_of = {key: side for side, key in roles.sides.items()}
     with_intercepts = {key: groups[side] for key, side in side_of.items() if roles.effects_of(key).has_intercept}
@@ -291,7 +291,7 @@ def effect_sets(roles: Roles, groups: dict[str, Groups], evaluator: Evaluator) -
     return sets
 
 
-def slope_notes(sets: dict[str, EffectSet]) -> Iterator[str]:
+def _slope_notes(sets: dict[str, EffectSet]) -> Iterator[str]:
     """What a reader should know of slopes that have no intercepts beside them."""
     if not any(effects.has_intercept for effects in sets.values()):
         yield "The model has no intercept, since each set after the | has slopes alone. Single brackets give it one."
