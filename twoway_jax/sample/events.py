@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from twoway_jax.formula.functions import FACTORS
-from twoway_jax.formula.matrix import Piece, product
-from twoway_jax.formula.trees import Call, Node, Variable, is_call
+from twoway_jax.formula.coding import Piece, product
+from twoway_jax.formula.trees import Node, Variable, behind, is_call
 from twoway_jax.sample.blueprint import Blueprint
 from twoway_jax.sample.time_labels import find_scale
 
@@ -26,7 +25,7 @@ class Event:
 
 
 @dataclass(frozen=True)
-class Path:
+class EventPath:
     """The design columns that are one factor's indicators, each times the same other pieces."""
 
     factor: Node
@@ -40,15 +39,10 @@ class Path:
         return product(self.others, blueprint.layout.encode(values)) if values else np.ones(1)
 
 
-def behind(factor: Node) -> Node:
-    """`year`, for `i(year)` and `C(year)`."""
-    return factor.args[0] if isinstance(factor, Call) and is_call(factor, FACTORS) else factor
-
-
-def paths(blueprint: Blueprint) -> list[Path]:
+def paths(blueprint: Blueprint) -> list[EventPath]:
     """The formula's terms that are event studies."""
     layout, time = blueprint.layout, Variable(blueprint.roles.time or "")
-    found: dict[tuple[Node, tuple[str, ...]], Path] = {}
+    found: dict[tuple[Node, tuple[str, ...]], EventPath] = {}
     positions: dict[Node, dict[Any, float]] = {}
     for j, column in enumerate(layout.columns):
         for piece in sorted(column, key=lambda piece: behind(piece.factor) != time):
@@ -59,13 +53,13 @@ def paths(blueprint: Blueprint) -> list[Path]:
                 positions[piece.factor] = _positions(blueprint, piece.factor, is_time)
             if positions[piece.factor]:
                 others = tuple(other for other in column if other is not piece)
-                path = Path(piece.factor, others, {}, positions[piece.factor])
+                path = EventPath(piece.factor, others, {}, positions[piece.factor])
                 found.setdefault((piece.factor, tuple(o.name for o in others)), path).columns[piece.level] = j
                 break
     return [path for path in found.values() if _is_event(blueprint, path)]
 
 
-def _is_event(blueprint: Blueprint, path: Path) -> bool:
+def _is_event(blueprint: Blueprint, path: EventPath) -> bool:
     """Slopes for every period, the reference included, are no event study unless i() asked for them."""
     has_reference = len(path.columns) < len(blueprint.layout.codings[path.factor].levels)
     if not (has_reference or is_call(path.factor, ("i",))):
@@ -110,6 +104,8 @@ def events(blueprint: Blueprint) -> Iterator[Event]:
 
 def reference_columns(blueprint: Blueprint) -> dict[int, Node]:
     """The columns of a reference that the user named, which it has in a product without its main effect."""
+    if not blueprint.ids.conventions.references_in_products:
+        return {}
     codings = blueprint.layout.codings
     return {
         j: piece.factor

@@ -1,18 +1,24 @@
-"""Recognise a column of dates, and refuse one that can be read in two ways."""
+"""Dates from the counts that files store, and from text, which is refused if it can be read in two ways.
+
+NumPy does the arithmetic, since pandas 2 knows only 1677 to 2262.
+"""
 
 import re
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from twoway_jax.errors import TwowayError
-from twoway_jax.reading.epochs import calendar_dates
-from twoway_jax.reading.text.cells import Cells, plain_spaces
+from twoway_jax.reading.cells import TextColumn, plain_spaces
 
-_MONTHS = ["january", "february", "march", "april", "may", "june", "july", "august", "september", "october"]
-_MONTHS += ["november", "december"]
+MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
+SERIALS = (10_000, 80_000)  # a spreadsheet's counts of days for 1927 and 2119
+
+_MICROSECONDS = {"ms": 1e3, "s": 1e6, "D": 86_400e6}
+_FARTHEST = 9e18  # microseconds, in an int64
 _MONTH_NUMBERS = {
-    spelling: str(number) for number, name in enumerate(_MONTHS, start=1) for spelling in (name, name[:3])
+    spelling: str(number) for number, name in enumerate(MONTHS, start=1) for spelling in (name, name[:3])
 } | {"sept": "9"}
 
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
@@ -32,7 +38,35 @@ _SPELLINGS = [
 _WITH_OFFSET = r"[0-9]{4}-[0-9]{2}-[0-9]{2}[T ][0-9:.]+(?:Z|[-+][0-9]{2}:?[0-9]{2})"
 
 
-def parse_dates(cells: Cells, day_first: bool | None) -> pd.Series | None:
+def instants(counts: ArrayLike, unit: str, origin: str) -> np.ndarray:
+    """Return the times so many milliseconds ("ms"), seconds ("s") or days ("D") after the origin."""
+    steps = np.asarray(counts, dtype=np.float64)
+    known = np.abs(steps) < _FARTHEST / _MICROSECONDS[unit]
+    fraction, whole = np.modf(np.where(known, steps, 0))
+    # A fraction of a day is good to a millisecond: beyond that, noon would come out as 11:59:59.999999.
+    rest = np.round(fraction * _MICROSECONDS[unit], -3 if unit == "D" else 0)
+    elapsed = whole.astype(np.int64) * int(_MICROSECONDS[unit]) + rest.astype(np.int64)
+    return np.where(known, np.datetime64(origin, "us") + elapsed.astype("m8[us]"), np.datetime64("NaT", "us"))
+
+
+def month_starts(months: ArrayLike, origin_year: int = 0) -> np.ndarray:
+    """Return the first day of each month, where month 0 is January of the origin's year."""
+    since_1970 = np.asarray(months, dtype=np.float64) + 12 * (origin_year - 1970)
+    known = np.abs(since_1970) < _FARTHEST / (31 * _MICROSECONDS["D"])
+    starts = np.floor(np.where(known, since_1970, 0)).astype(np.int64).astype("M8[M]").astype("M8[us]")
+    return np.where(known, starts, np.datetime64("NaT", "us"))
+
+
+def calendar_dates(year: ArrayLike, month: ArrayLike, day: ArrayLike) -> np.ndarray:
+    """Return the dates, with NaT for one that no calendar has, such as 30 February."""
+    months, days = np.asarray(month, dtype=np.float64), np.asarray(day, dtype=np.float64)
+    starts = month_starts(12 * np.asarray(year, dtype=np.float64) + months - 1)
+    dates = starts + np.nan_to_num(days - 1).astype(np.int64).astype("m8[D]")
+    real = (months >= 1) & (months <= 12) & (days >= 1) & (dates.astype("M8[M]") == starts.astype("M8[M]"))
+    return np.where(real, dates, np.datetime64("NaT", "us"))
+
+
+def parse_dates(cells: TextColumn, day_first: bool | None) -> pd.Series | None:
     """Return the date that each word spells, or None if some word spells none."""
     first = plain_spaces(cells.words.head(1)).iloc[0]
     if re.fullmatch(_WITH_OFFSET, first) and cells.matching(_WITH_OFFSET).all():
@@ -56,10 +90,10 @@ def _local_times(words: pd.Series) -> pd.Series | None:
     """Return the times on the writer's clock, so that summer time leaves daily dates evenly spaced."""
     local = words.str.replace(r"(?:Z|[-+][0-9]{2}:?[0-9]{2})$", "", regex=True)
     clock = pd.to_datetime(local, format="ISO8601", errors="coerce")
-    instants = pd.to_datetime(words, format="ISO8601", errors="coerce", utc=True)
-    if instants.isna().any():
+    zoned = pd.to_datetime(words, format="ISO8601", errors="coerce", utc=True)
+    if zoned.isna().any():
         return None
-    universal = instants.dt.tz_localize(None)
+    universal = zoned.dt.tz_localize(None)
     daily = np.array_equal(clock.dt.normalize().rank(), universal.rank())
     return clock if daily or (clock - universal).nunique() == 1 else universal
 
@@ -75,7 +109,7 @@ def _date_parts(words: pd.Series) -> pd.DataFrame:
     return parts if "day" in parts else parts.assign(day="1")
 
 
-def _full_years(years: pd.Series, cells: Cells) -> pd.Series:
+def _full_years(years: pd.Series, cells: TextColumn) -> pd.Series:
     short = years < 100
     full = years.mask(short, years + np.where(years < 69, 2000, 1900))
     if short.any() and full.max() - full.min() > 60:
@@ -92,7 +126,9 @@ def _assemble(year: pd.Series, month: pd.Series, day: pd.Series, clock: pd.Serie
     return dates + (times - pd.Timestamp("2000-01-01")).dt.as_unit("us")
 
 
-def _choose_order(cells: Cells, by_day: pd.Series, by_month: pd.Series, day_first: bool | None) -> pd.Series | None:
+def _choose_order(
+    cells: TextColumn, by_day: pd.Series, by_month: pd.Series, day_first: bool | None
+) -> pd.Series | None:
     if day_first is not None:
         dates = by_day if day_first else by_month
         if dates.isna().any():
