@@ -8,8 +8,8 @@ from scipy.stats import binom
 import twoway_jax as tw
 from twoway_jax.checks.columns import Suspects
 from twoway_jax.errors import Caution
-from twoway_jax.simulation.scenarios.assumptions import Assumptions
 from twoway_jax.simulation.studies import Plan
+from twoway_jax_scenarios import Assumptions
 
 EXOGENEITY = "strict exogeneity"
 STATIC, DYNAMIC = "y ~ x + w | id + time", "y ~ lag(y) + x + w | id + time"

@@ -11,9 +11,7 @@ from twoway_jax.estimators.moments.orthogonal.method import Orthogonal
 from twoway_jax.families import as_family
 from twoway_jax.preparation.options import Options
 from twoway_jax.preparation.set_up import read_sample
-from twoway_jax.simulation.scenarios.feedback import Feedback
-from twoway_jax.simulation.scenarios.trends import Trends
-from twoway_jax.simulation.scenarios.untidy import Untidy
+from twoway_jax_scenarios import Feedback, Trends, Untidy
 
 STATIC, COUNTS = "y ~ x | id + year", "y ~ log1p(lag(y)) + x | id + year"
 

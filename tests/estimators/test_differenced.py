@@ -9,7 +9,7 @@ import pytest
 
 import twoway_jax as tw
 from twoway_jax.errors import Caution
-from twoway_jax.simulation.scenarios.persistent import Persistent
+from twoway_jax_scenarios import Persistent
 
 COUNTS = Persistent(n_units=200, n_periods=5, skipped=0.08)
 LINEAR = Persistent("gaussian", n_units=250, n_periods=4, lag_coef=0.5, x_coef=1.0, persistence=0.5, feedback=-0.3)

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import twoway_jax as tw
-from twoway_jax.simulation.scenarios.endogenous import Endogenous
+from twoway_jax_scenarios import Endogenous
 
 FORMULA = "y ~ x | id + time | d ~ z1"
 BY_UNIT = {"CRV1": "id"}

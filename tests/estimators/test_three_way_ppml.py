@@ -12,7 +12,7 @@ from scipy.special import binom
 
 import twoway_jax as tw
 from twoway_jax import simulate_network
-from twoway_jax.simulation.scenarios.gravity import Gravity
+from twoway_jax_scenarios import Gravity
 
 FORMULA = f"y ~ x + z | {THREE}"
 DATA = Path(__file__).resolve().parents[3] / "shared" / "data"

@@ -12,7 +12,7 @@ from shown_fits import line_of
 
 import twoway_jax as tw
 from twoway_jax.inference.bands import uniform_critical_value
-from twoway_jax.simulation.scenarios.staggered import StaggeredAdoption
+from twoway_jax_scenarios import StaggeredAdoption
 
 FORMULA = "y ~ did(first) + x | id + year"
 NEVER = "y ~ did(first, control='never') + x | id + year"

@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 from collections.abc import Iterator
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,6 @@ from twoway_jax.simulation.designs import Design
 from twoway_jax.simulation.fit_tables import Data, FitTable
 from twoway_jax.simulation.networks import NetworkDesign
 from twoway_jax.simulation.report import Study
-from twoway_jax.simulation.scenarios.table import SCENARIOS
 from twoway_jax.simulation.sections import Section, check_keys, file_name, inside, sections_of, value_of
 from twoway_jax.simulation.studies import Plan, balanced
 
@@ -28,8 +28,10 @@ _BALANCED_KEYS = ("family", "ape", "level", "network", "population")
 def _plan(section: Section) -> Plan:
     given = {key: value for key, value in section.items() if key not in ("name", "scenario", *_RUN_KEYS)}
     if "scenario" in section:
-        check_choice("scenario", section["scenario"], SCENARIOS)
-        scenario = SCENARIOS[section["scenario"]].of(**given)
+        # They are built on this package, so it loads them only when a config names one.
+        named = import_module("twoway_jax_scenarios").SCENARIOS
+        check_choice("scenario", section["scenario"], named)
+        scenario = named[section["scenario"]].of(**given)
     else:
         design = NetworkDesign if section.get("network") else Design
         check_keys(section, ["name", "scenario", *_RUN_KEYS, *_BALANCED_KEYS, *design.parameters()])

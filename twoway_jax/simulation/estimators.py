@@ -12,7 +12,7 @@ from twoway_jax.families import as_family
 from twoway_jax.inference.averaging import check_settings
 from twoway_jax.preparation.options import Options
 from twoway_jax.samplers.settings import MH, NUTS, Sampler
-from twoway_jax.simulation.scenarios.scenario import Scenario
+from twoway_jax.simulation.scenario import Scenario
 
 _FIT_OPTIONS = ("method", "correction", "bandwidth", "vcov", "sampler", "seed", "expected", "splits", "ridge")
 _MODEL_OPTIONS = ("formula", "family", "predetermined")  # in place of the design's own

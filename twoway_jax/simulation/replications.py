@@ -17,7 +17,7 @@ from twoway_jax.preparation.first_fit import FirstFit
 from twoway_jax.preparation.options import Options
 from twoway_jax.simulation.estimators import StudiedEstimator, about
 from twoway_jax.simulation.records import Records
-from twoway_jax.simulation.scenarios.scenario import Draw, Scenario
+from twoway_jax.simulation.scenario import Draw, Scenario
 
 _TRIAL_PANELS = 20
 _FirstFits = dict[

@@ -9,7 +9,7 @@ import pandas as pd
 
 from twoway_jax.estimators.failure_causes import count_failures, describe_failures
 from twoway_jax.simulation.records import Records
-from twoway_jax.simulation.scenarios.scenario import REJECTS, Key, Scenario
+from twoway_jax.simulation.scenario import REJECTS, Key, Scenario
 
 _DIGITS = {"Bias %": 1, "SD": 4, "SE/SD": 2, "Coverage": 3, "RMSE": 4}
 _MEASURES = ("Bias", *_DIGITS)

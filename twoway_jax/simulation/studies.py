@@ -16,8 +16,7 @@ from twoway_jax.simulation.networks import NetworkDesign
 from twoway_jax.simulation.records import Checkpoint, Records
 from twoway_jax.simulation.replications import Runner
 from twoway_jax.simulation.report import Study
-from twoway_jax.simulation.scenarios.balanced import Balanced
-from twoway_jax.simulation.scenarios.scenario import Scenario
+from twoway_jax.simulation.scenario import Balanced, Scenario
 
 _BETWEEN_CHECKPOINTS = 25  # replications
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from twoway_jax.errors import check_choice
 from twoway_jax.simulation.laws import LAWS
-from twoway_jax.simulation.scenarios.scenario import Draw, Scenario
+from twoway_jax.simulation.scenario import Draw, Scenario
 
 _BURN_IN = 6
 _CUTOFFS = np.array([0.0, 1.5, 3.0])

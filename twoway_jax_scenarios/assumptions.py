@@ -10,7 +10,7 @@ from twoway_jax.api.result import Fit
 from twoway_jax.checks.columns import EXOGENEITY, FURTHER_LAG, LINK, SERIAL
 from twoway_jax.errors import check_choice
 from twoway_jax.simulation.laws import LAWS
-from twoway_jax.simulation.scenarios.scenario import REJECTS, Draw, Key, Measures, Scenario, rejection
+from twoway_jax.simulation.scenario import REJECTS, Draw, Key, Measures, Scenario, rejection
 
 _BURN_IN = 6
 _LEVEL = 0.05

@@ -8,7 +8,7 @@ import pandas as pd
 
 from twoway_jax.api.result import Fit
 from twoway_jax.errors import check_choice, check_count
-from twoway_jax.simulation.scenarios.scenario import REJECTS, Draw, Key, Measures, Scenario, measures, rejection
+from twoway_jax.simulation.scenario import REJECTS, Draw, Key, Measures, Scenario, measures, rejection
 
 _MEANS: dict[str, Any] = {"logit": lambda index: 1 / (1 + np.exp(-index)), "poisson": np.exp}
 _OUTCOME, _INDEX, _PRETREND = ("att", "outcome"), ("att", "index"), (REJECTS, "pre-trend")

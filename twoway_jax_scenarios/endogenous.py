@@ -11,7 +11,7 @@ from twoway_jax.api.result import Fit
 from twoway_jax.errors import check_choice, check_count
 from twoway_jax.inference.instrument_tests import EXOGENEITY, OVERIDENTIFICATION
 from twoway_jax.simulation.laws import LAWS
-from twoway_jax.simulation.scenarios.scenario import REJECTS, Draw, Key, Measures, Scenario, rejection
+from twoway_jax.simulation.scenario import REJECTS, Draw, Key, Measures, Scenario, rejection
 
 _LEVEL = 0.05
 _SLOPES_OF_THE_MEAN: dict[str, Callable[[np.ndarray], np.ndarray]] = {

@@ -8,7 +8,7 @@ import pandas as pd
 import scipy
 
 from twoway_jax.errors import TwowayError, check_count
-from twoway_jax.simulation.scenarios.scenario import Draw, Scenario
+from twoway_jax.simulation.scenario import Draw, Scenario
 
 _MEDIAN_LOG_FLOW = 2.7
 _SIGNING_SHARE = 0.22  # of the pairs have an agreement by the last period

@@ -8,7 +8,7 @@ import pandas as pd
 
 from twoway_jax.errors import check_choice
 from twoway_jax.simulation.laws import LAWS
-from twoway_jax.simulation.scenarios.scenario import Draw, Scenario
+from twoway_jax.simulation.scenario import Draw, Scenario
 
 _PARAMETERS = {"logit": [], "probit": [], "ologit": [-1.0, 0.0, 1.0], "poisson": [], "negbin": [0.5], "tobit": [1.0]}
 
