@@ -10,7 +10,7 @@ from twoway_jax.api.result import Fit
 from twoway_jax.checks.columns import EXOGENEITY, FURTHER_LAG, LINK, SERIAL
 from twoway_jax.errors import check_choice
 from twoway_jax.simulation.laws import LAWS
-from twoway_jax.simulation.scenario import REJECTS, Draw, Key, Measures, Scenario, rejection
+from twoway_jax.simulation.scenario import REJECTS, DrawnPanel, Key, Measures, Scenario, rejection
 
 _BURN_IN = 6
 _LEVEL = 0.05
@@ -54,7 +54,7 @@ class Assumptions(Scenario):
     def options(self) -> dict[str, Any]:
         return {"family": self.family}
 
-    def draw(self, rng: np.random.Generator) -> Draw:
+    def draw(self, rng: np.random.Generator) -> DrawnPanel:
         (_, lagged, parameters), size, is_dynamic = _MODELS[self.family], self.n_units, bool(self.lag_coef)
         alpha, x, shock = 0.8 * (rng.gamma(4, 0.5, size) - 2), np.zeros(size), np.zeros(size)
         w, past, frames = rng.normal(size=size) + 0.5 * alpha > 0, [np.zeros(size)] * 2, []
@@ -71,7 +71,7 @@ class Assumptions(Scenario):
         is_right = not (self.feedback or self.serial or self.further_lag_coef or self.square_coef)
         tests = dict.fromkeys([f"{EXOGENEITY} of x", f"{EXOGENEITY} of w", SERIAL, FURTHER_LAG, LINK], _LEVEL)
         truth = {(REJECTS, name): rate if is_right else np.nan for name, rate in (tests | {_ALARM: 0.0}).items()}
-        return Draw(pd.concat(frames, ignore_index=True), truth)
+        return DrawnPanel(pd.concat(frames, ignore_index=True), truth)
 
     def measure(self, fit: Fit, wanted: list[Key], bias_rows: str) -> Measures:
         found = rejection(_ALARM, bool(fit._alarms))

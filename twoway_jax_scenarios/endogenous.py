@@ -11,7 +11,7 @@ from twoway_jax.api.result import Fit
 from twoway_jax.errors import check_choice, check_count
 from twoway_jax.inference.instrument_tests import EXOGENEITY, OVERIDENTIFICATION
 from twoway_jax.simulation.laws import LAWS
-from twoway_jax.simulation.scenario import REJECTS, Draw, Key, Measures, Scenario, rejection
+from twoway_jax.simulation.scenario import REJECTS, DrawnPanel, Key, Measures, Scenario, rejection
 
 _LEVEL = 0.05
 _SLOPES_OF_THE_MEAN: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -51,7 +51,7 @@ class Endogenous(Scenario):
     def options(self) -> dict[str, Any]:
         return {"family": self.family}
 
-    def draw(self, rng: np.random.Generator) -> Draw:
+    def draw(self, rng: np.random.Generator) -> DrawnPanel:
         unit, time = np.indices((self.n_units, self.n_periods)).reshape(2, -1)
         alpha, gamma = rng.normal(0, 0.7, self.n_units)[unit], rng.normal(0, 0.2, self.n_periods)[time]
         x, error, *z = rng.normal(size=(2 + self.n_instruments, len(unit)))
@@ -65,7 +65,7 @@ class Endogenous(Scenario):
         if self.n_instruments > 1:
             truth[REJECTS, OVERIDENTIFICATION] = np.nan if self.invalidity else _LEVEL
         columns = {"id": unit, "time": time, "y": y, "d": d, "x": x} | dict(zip(self._instruments, z, strict=True))
-        return Draw(pd.DataFrame(columns), truth)
+        return DrawnPanel(pd.DataFrame(columns), truth)
 
     def measure(self, fit: Fit, wanted: list[Key], bias_rows: str) -> Measures:
         found = super().measure(fit, wanted, bias_rows)

@@ -8,13 +8,13 @@ import pandas as pd
 
 from twoway_jax.errors import check_choice
 from twoway_jax.simulation.laws import LAWS
-from twoway_jax.simulation.scenario import Draw, Scenario
+from twoway_jax.simulation.scenario import DrawnPanel, Scenario
 
 _BURN_IN = 5
 
 
 @dataclass(frozen=True)
-class Feedback(Scenario):
+class OutcomeFeedback(Scenario):
     """x is a multiple of its lag, plus `feedback` times the outcome's, a share of the unit's effect and a shock."""
 
     family: str = "logit"
@@ -25,6 +25,8 @@ class Feedback(Scenario):
     feedback: float = 0.6
     persistence: float = 0.4
     binary_x: bool = False  # x is 1 where that sum is positive, and its lag counts as ±½
+
+    name = "Feedback"  # as its checkpoints have it
 
     def __post_init__(self) -> None:
         check_choice("family of this scenario", self.family, ("logit", "probit"))
@@ -37,7 +39,7 @@ class Feedback(Scenario):
     def options(self) -> dict[str, Any]:
         return {"family": self.family}
 
-    def draw(self, rng: np.random.Generator) -> Draw:
+    def draw(self, rng: np.random.Generator) -> DrawnPanel:
         alpha, periods = rng.normal(size=self.n_units), []
         y = x = np.zeros(self.n_units)
         for _ in range(_BURN_IN + self.n_periods):
@@ -50,4 +52,4 @@ class Feedback(Scenario):
         ys, xs = (np.transpose(part).ravel() for part in zip(*periods[-self.n_periods - 1 :], strict=True))
         unit, time = np.indices((self.n_units, self.n_periods + 1)).reshape(2, -1)
         truth = {("coef", "lag(y)"): self.lag_coef, ("coef", "x"): self.x_coef}
-        return Draw(pd.DataFrame({"id": unit, "time": time, "y": ys, "x": xs}), truth)
+        return DrawnPanel(pd.DataFrame({"id": unit, "time": time, "y": ys, "x": xs}), truth)

@@ -8,7 +8,7 @@ import pandas as pd
 import scipy
 
 from twoway_jax.errors import TwowayError, check_count
-from twoway_jax.simulation.scenario import Draw, Scenario
+from twoway_jax.simulation.scenario import DrawnPanel, Scenario
 
 _MEDIAN_LOG_FLOW = 2.7
 _SIGNING_SHARE = 0.22  # of the pairs have an agreement by the last period
@@ -48,7 +48,7 @@ class Gravity(Scenario):
         values = rng.normal(size=(self.n_countries, self.n_countries))
         return (values + values.T) / np.sqrt(2)
 
-    def draw(self, rng: np.random.Generator) -> Draw:
+    def draw(self, rng: np.random.Generator) -> DrawnPanel:
         n, t = self.n_countries, self.n_periods
         size = self.size_sd * scipy.special.ndtri(np.arange(1, n + 1) / (n + 1))
         log_distance, reluctance = self._symmetric_normal(rng), scipy.special.ndtr(self._symmetric_normal(rng))
@@ -74,7 +74,7 @@ class Gravity(Scenario):
         data = pd.DataFrame(
             {name: values[(exporter != importer) | self.home_sales] for name, values in columns.items()}
         )
-        return Draw(data, {("coef", "agreement"): _AGREEMENT_COEF})
+        return DrawnPanel(data, {("coef", "agreement"): _AGREEMENT_COEF})
 
     @property
     def title(self) -> str:

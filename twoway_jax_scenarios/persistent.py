@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from twoway_jax.errors import check_choice
-from twoway_jax.simulation.scenario import Draw, Scenario
+from twoway_jax.simulation.scenario import DrawnPanel, Scenario
 
 _BURN_IN = 15
 
@@ -43,7 +43,7 @@ class Persistent(Scenario):
     def options(self) -> dict[str, Any]:
         return {"family": self.family}
 
-    def draw(self, rng: np.random.Generator) -> Draw:
+    def draw(self, rng: np.random.Generator) -> DrawnPanel:
         size, frames = self.n_units, []
         alpha, x, past = rng.normal(0.5, self.unit_sd, size), np.zeros(size), np.zeros(size)
         for time in range(-_BURN_IN, self.n_periods + bool(self.lag_coef)):
@@ -58,4 +58,4 @@ class Persistent(Scenario):
                 frames.append(pd.DataFrame({"id": np.arange(size), "time": time, "y": y, "x": x}))
         data = pd.concat(frames, ignore_index=True)
         truth = {("coef", term): value for term, value in self._truth.items()}
-        return Draw(data[rng.random(len(data)) >= self.skipped], truth)
+        return DrawnPanel(data[rng.random(len(data)) >= self.skipped], truth)

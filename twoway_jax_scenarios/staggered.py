@@ -8,7 +8,7 @@ import pandas as pd
 
 from twoway_jax.api.result import Fit
 from twoway_jax.errors import check_choice, check_count
-from twoway_jax.simulation.scenario import REJECTS, Draw, Key, Measures, Scenario, measures, rejection
+from twoway_jax.simulation.scenario import REJECTS, DrawnPanel, Key, Measures, Scenario, measures, rejection
 
 _MEANS: dict[str, Any] = {"logit": lambda index: 1 / (1 + np.exp(-index)), "poisson": np.exp}
 _OUTCOME, _INDEX, _PRETREND = ("att", "outcome"), ("att", "index"), (REJECTS, "pre-trend")
@@ -45,7 +45,7 @@ class StaggeredAdoption(Scenario):
     def options(self) -> dict[str, Any]:
         return {"family": self.family}
 
-    def draw(self, rng: np.random.Generator) -> Draw:
+    def draw(self, rng: np.random.Generator) -> DrawnPanel:
         n_periods, mean = self.n_periods, _MEANS[self.family]
         quality, time = rng.normal(size=(self.n_units, 1)), 1 + np.arange(n_periods)
         cohort = np.digitize(quality + rng.normal(size=quality.shape), [-0.5, 0.3, 1.1])  # 0 is never treated
@@ -58,7 +58,7 @@ class StaggeredAdoption(Scenario):
         tables = {"id": np.arange(self.n_units)[:, None], "time": time, "first": first, "treated": 1 * treated, "y": y}
         data = pd.DataFrame({name: np.broadcast_to(table, y.shape).ravel() for name, table in tables.items()})
         on_outcome = (expected - mean(without))[treated].mean()
-        return Draw(data, {_OUTCOME: on_outcome, _INDEX: tau[treated].mean(), _PRETREND: _SIZE})
+        return DrawnPanel(data, {_OUTCOME: on_outcome, _INDEX: tau[treated].mean(), _PRETREND: _SIZE})
 
     def measure(self, fit: Fit, wanted: list[Key], bias_rows: str) -> Measures:
         if "treated" in fit.coef():

@@ -8,7 +8,7 @@ import pandas as pd
 
 from twoway_jax.errors import check_choice
 from twoway_jax.simulation.laws import LAWS
-from twoway_jax.simulation.scenario import Draw, Scenario
+from twoway_jax.simulation.scenario import DrawnPanel, Scenario
 
 _PARAMETERS = {"logit": [], "probit": [], "ologit": [-1.0, 0.0, 1.0], "poisson": [], "negbin": [0.5], "tobit": [1.0]}
 
@@ -38,7 +38,7 @@ class Trends(Scenario):
     def options(self) -> dict[str, Any]:
         return {"family": self.family}
 
-    def draw(self, rng: np.random.Generator) -> Draw:
+    def draw(self, rng: np.random.Generator) -> DrawnPanel:
         (level, trend), y, frames = rng.normal(0, 0.6, (2, self.n_units)), np.zeros(self.n_units), []
         for time, place in enumerate(np.linspace(-1, 1, self.n_periods + bool(self.lag_coef))):
             effect = level + trend * place
@@ -46,4 +46,6 @@ class Trends(Scenario):
             index = self._truth["x"] * x + self.lag_coef * ((y > 0) - 0.5) + effect
             y = LAWS[self.family].draw(rng, index[None], np.array(_PARAMETERS[self.family]))[0]
             frames.append(pd.DataFrame({"id": np.arange(self.n_units), "time": time, "y": y, "x": x}))
-        return Draw(pd.concat(frames, ignore_index=True), {("coef", term): one for term, one in self._truth.items()})
+        return DrawnPanel(
+            pd.concat(frames, ignore_index=True), {("coef", term): one for term, one in self._truth.items()}
+        )

@@ -8,7 +8,7 @@ import pandas as pd
 
 from twoway_jax.errors import check_choice
 from twoway_jax.simulation.laws import LAWS
-from twoway_jax.simulation.scenario import Draw, Scenario
+from twoway_jax.simulation.scenario import DrawnPanel, Scenario
 
 _BURN_IN = 6
 _CUTOFFS = np.array([0.0, 1.5, 3.0])
@@ -47,7 +47,7 @@ class Untidy(Scenario):
     def options(self) -> dict[str, Any]:
         return {"family": self.family}
 
-    def draw(self, rng: np.random.Generator) -> Draw:
+    def draw(self, rng: np.random.Generator) -> DrawnPanel:
         (_, lagged, parameters), size = _MODELS[self.family], self.n_units
         alpha, born = 0.8 * (rng.gamma(4, 0.5, size) - 2), rng.integers(20, 55, size)
         y, x, married, frames = np.ones(size), np.zeros(size), rng.normal(size=size) + 0.5 * alpha > 0, []
@@ -66,4 +66,6 @@ class Untidy(Scenario):
             seen = (first <= time) & (time < last + bool(self.lag_coef)) & (rng.random(size) > self.skipped)
             columns = {"id": np.arange(size), "time": time, "y": y, "x": x, "married": 1 * married, "age": age}
             frames.append(pd.DataFrame(columns)[seen])
-        return Draw(pd.concat(frames, ignore_index=True), {("coef", term): one for term, one in self._truth.items()})
+        return DrawnPanel(
+            pd.concat(frames, ignore_index=True), {("coef", term): one for term, one in self._truth.items()}
+        )

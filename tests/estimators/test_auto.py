@@ -11,7 +11,8 @@ from twoway_jax.estimators.moments.orthogonal.method import Orthogonal
 from twoway_jax.families import as_family
 from twoway_jax.preparation.options import Options
 from twoway_jax.preparation.set_up import read_sample
-from twoway_jax_scenarios import Feedback, Trends, Untidy
+from twoway_jax_scenarios import OutcomeFeedback as Feedback
+from twoway_jax_scenarios import Trends, Untidy
 
 STATIC, COUNTS = "y ~ x | id + year", "y ~ log1p(lag(y)) + x | id + year"
 

@@ -11,7 +11,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 
 from twoway_jax.runtime import code_space, executables, progress, threads, xla
-from twoway_jax.runtime.executables import Call, Executable, Leaf
+from twoway_jax.runtime.executables import Executable, Leaf, ProgramCall
 from twoway_jax.runtime.xla import Effort
 
 P = ParamSpec("P")
@@ -25,10 +25,10 @@ _MOST_PROGRAMS = 2_000
 _settings: Any = jax.config
 _is_ahead = ContextVar("is_ahead", default=False)
 _are_many: ContextVar[bool] = ContextVar("are_many", default=False)
-_executables: dict[Call, Executable] = {}
-_code: dict[Call, Any] = {}
+_executables: dict[ProgramCall, Executable] = {}
+_code: dict[ProgramCall, Any] = {}
 padded_rows_run: Counter[tuple[Any, ...]] = Counter()  # by kind of fit, in programs that other panels share
-_need_defaults: set[Call] = set()  # sharded calls that XLA cannot compile under the package's options
+_need_defaults: set[ProgramCall] = set()  # sharded calls that XLA cannot compile under the package's options
 
 
 def computed_once(values: R) -> R:
@@ -97,7 +97,7 @@ def _jitted(program: Callable[..., Any], effort: Effort | None, largest: int = 0
     return jax.jit(traced, static_argnums=0, compiler_options=effort and xla.options(effort, largest))
 
 
-def _run_jitted(call: Call, arguments: tuple[Any, ...]) -> Any:
+def _run_jitted(call: ProgramCall, arguments: tuple[Any, ...]) -> Any:
     if call not in _need_defaults:
         jitted = _jitted(call.function, call.effort, call.largest)
         try:
@@ -138,7 +138,7 @@ def _signature(leaf: Any) -> Leaf:
     return kind.shape, kind.dtype, kind.weak_type
 
 
-def _run(call: Call, leaves: list[Any]) -> Any:
+def _run(call: ProgramCall, leaves: list[Any]) -> Any:
     if (executable := _executables.get(call)) is None:
         _make_room()
         executable = _executables[call] = executables.find(call)
@@ -173,7 +173,9 @@ def _compiled(function: Callable[..., R], effort_for: Callable[[Any], Effort]) -
         if _are_traced(leaves):
             return function(spec, *arguments)
         effort = effort_for(arguments[0])
-        described = Call(function, spec, structure, tuple(map(_signature, leaves)), effort, _settings.jax_enable_x64)
+        described = ProgramCall(
+            function, spec, structure, tuple(map(_signature, leaves)), effort, _settings.jax_enable_x64
+        )
         if _on_one_cpu(leaves):
             return _run(described, leaves)
         with xla.embedding_constants():

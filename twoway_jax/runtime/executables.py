@@ -27,7 +27,7 @@ _CALL_TO_PYTHON = re.compile(r"custom_call @\w*callback")  # as `jax.debug.print
 Leaf = tuple[tuple[int, ...], Any, bool]  # an array's shape and type, and whether the type is weak
 
 
-class Call(NamedTuple):
+class ProgramCall(NamedTuple):
     """All that tells one program from another within a process."""
 
     function: Callable[..., Any]
@@ -117,7 +117,7 @@ def _load_or_compile(lowered: Any, options: dict[str, Any], folder: disk.Folder 
     return code
 
 
-def _lower(call: Call) -> tuple[Any, str, IndexEntry]:
+def _lower(call: ProgramCall) -> tuple[Any, str, IndexEntry]:
     """Flat arguments and results keep the names of a user's columns out of the code."""
     structures = []
 
@@ -136,7 +136,7 @@ def _lower(call: Call) -> tuple[Any, str, IndexEntry]:
     return lowered, text, IndexEntry(key, structures[0], results)
 
 
-def _description(call: Call) -> str | None:
+def _description(call: ProgramCall) -> str | None:
     try:
         fixed = keys.describe([call.function, call.spec, call.structure])
     except (keys.Foreign, RecursionError):
@@ -152,7 +152,7 @@ def _look_up(folder: disk.Folder, description: str) -> Executable | None:
     return None if code is None else Executable(entry, lambda: code)
 
 
-def find(call: Call) -> Executable:
+def find(call: ProgramCall) -> Executable:
     """A call's machine code, from the disk if it is there. Any compiling goes on after this returns."""
     folder = disk.usable_folder()
     description = None if folder is None else _description(call)

@@ -24,7 +24,7 @@ _MOST_CELLS_TO_VECTORISE = 2_000
 _HEADROOM = 40.0
 
 
-class Plan(NamedTuple):
+class ChainPlan(NamedTuple):
     """What the chains' programs are compiled for."""
 
     target: Target
@@ -32,7 +32,7 @@ class Plan(NamedTuple):
     chains: int
 
     @classmethod
-    def of(cls, target: Target, sampler: Sampler) -> "Plan":
+    def of(cls, target: Target, sampler: Sampler) -> "ChainPlan":
         settings: dict[str, Any] = {} if sampler.warmup is None else {"warmup": int(sampler.warmup)}
         kernel: Kernel = GroupMH(**settings)
         if isinstance(sampler, NUTS):
@@ -65,7 +65,7 @@ def _over_chains(panel: Panel, function: Callable[[Any], Any], chains: Any) -> A
 
 @compiled
 def begin(
-    plan: Plan, panel: Panel, mode: Params, arrow: Arrow, pilot: Params, offsets: Array, keys: Array
+    plan: ChainPlan, panel: Panel, mode: Params, arrow: Arrow, pilot: Params, offsets: Array, keys: Array
 ) -> tuple[Start, Progress]:
     """Start the chains around the penalised `mode`, whose factor `arrow` is."""
     density, sides = Density.of(plan.target, panel, pilot), panel.layout.sides
@@ -91,7 +91,7 @@ def begin(
 
 @compiled_for_long_runs
 def advance(
-    plan: Plan, panel: Panel, start: Start, progress: Progress, first: Array, count: Array
+    plan: ChainPlan, panel: Panel, start: Start, progress: Progress, first: Array, count: Array
 ) -> tuple[Progress, Draw]:
     """Make the steps `first` to `first + count`, at most CHUNK of them. The draws are (CHUNK, chains, ...).
 
@@ -122,7 +122,7 @@ def advance(
 
 
 @compiled
-def prior_gains(plan: Plan, panel: Panel, start: Start, params: Params) -> Array:
+def prior_gains(plan: ChainPlan, panel: Panel, start: Start, params: Params) -> Array:
     """(G,) the most that each unit's log prior has gained over the mode in any chain: who is behind a runaway."""
     density = Density.of(plan.target, panel, start.pilot)
     terms = lax.map(lambda point: density.group_terms(density.rows_at(point), blamed_side(panel)), params)
@@ -130,7 +130,7 @@ def prior_gains(plan: Plan, panel: Panel, start: Start, params: Params) -> Array
 
 
 @compiled
-def mean_params(plan: Plan, panel: Panel, start: Start, sums: Params, common: Array, n_draws: Array) -> Params:
+def mean_params(plan: ChainPlan, panel: Panel, start: Start, sums: Params, common: Array, n_draws: Array) -> Params:
     """The draws' mean from their sums, moved to the given common parameters with the effects carried along."""
     mean, arrow = jax.tree.map(lambda total: total / n_draws, sums), start.anchor.arrow
     identity_root = arrow._replace(common_root=jnp.eye(len(common)))

@@ -21,7 +21,7 @@ BLOCK_SIZE = 12
 _TARGET_ACCEPTANCE = 0.6
 
 
-class State(NamedTuple):
+class GroupState(NamedTuple):
     """One chain's position and tuning under `GroupMH`."""
 
     params: Params
@@ -81,7 +81,7 @@ def _proposal_ratio(step_size: Array, move: Array, noise: Array, new_gradient: A
     return 0.5 * (noise**2 - (move + step_size * new_gradient) ** 2 / (step_size * (2 - step_size)))
 
 
-def _move_common(density: Density, anchor: Anchor, state: State, luck: _Luck) -> tuple[_Point, Array]:
+def _move_common(density: Density, anchor: Anchor, state: GroupState, luck: _Luck) -> tuple[_Point, Array]:
     n_common, short_sides = len(state.params.common), density.panel.layout.sides[1:]
     n_blocks, step_size = max(1, -(-n_common // BLOCK_SIZE)), jnp.exp(state.log_steps["common"])
     block_of = jnp.argsort(luck.spare) % n_blocks if n_blocks > 1 else jnp.zeros(n_common, int)
@@ -112,7 +112,7 @@ def _move_common(density: Density, anchor: Anchor, state: State, luck: _Luck) ->
 
 
 def _move_groups(
-    density: Density, anchor: Anchor, state: State, rows: RowValues, side: str, luck: _Luck
+    density: Density, anchor: Anchor, state: GroupState, rows: RowValues, side: str, luck: _Luck
 ) -> tuple[Params, RowValues, Array, Array]:
     """Each group accepts on its own, with the other sides' prior terms taken as linear; one more test mends that."""
     panel, params, root = density.panel, state.params, anchor.roots[side]
@@ -161,13 +161,15 @@ class GroupMH:
 
     warmup: int = 50
 
-    def begin(self, density: Density, anchor: Anchor, offset: Array, key: Array) -> State:
+    def begin(self, density: Density, anchor: Anchor, offset: Array, key: Array) -> GroupState:
         effects = anchor.mode.effects
         log_steps = {side: jnp.zeros(values.shape[1:]) for side, values in effects.items()} | {"common": jnp.zeros(())}
         no_shift = {side: jnp.zeros_like(effects[side]) for side in density.panel.layout.sides[1:]}
-        return State(add(anchor.mode, carry(density, anchor.arrow, offset)), log_steps, no_shift)
+        return GroupState(add(anchor.mode, carry(density, anchor.arrow, offset)), log_steps, no_shift)
 
-    def step(self, density: Density, anchor: Anchor, state: State, key: Array, number: Array) -> tuple[State, Draw]:
+    def step(
+        self, density: Density, anchor: Anchor, state: GroupState, key: Array, number: Array
+    ) -> tuple[GroupState, Draw]:
         panel, rate = density.panel, learning_rate(number, self.warmup)
         sides = panel.layout.sides
         luck = _draw_luck(key, state.params, sides)
@@ -193,4 +195,4 @@ class GroupMH:
         }
         # A dispersed start can lie outside the posterior's support, and then gives way to the mode.
         params = choose(jnp.isfinite(point.value), state.params, anchor.mode)
-        return State(params, log_steps, slope_shift), Draw(point.params.common, point.gradient, stats)
+        return GroupState(params, log_steps, slope_shift), Draw(point.params.common, point.gradient, stats)

@@ -15,7 +15,7 @@ from twoway_jax.core.panel import Params, add, choose, dot
 from twoway_jax.samplers.kernel import Anchor, Draw
 
 
-class State(NamedTuple):
+class NUTSState(NamedTuple):
     """One chain's position under `WhitenedNUTS`."""
 
     params: Params
@@ -51,7 +51,7 @@ class WhitenedNUTS:
         settings = {"step_size": 0.3, "adapt_mass_matrix": False, "target_accept_prob": self.target_accept}
         return initialise(start, self.warmup, rng_key=key, **settings), sample
 
-    def begin(self, density: Density, anchor: Anchor, offset: Array, key: Array) -> State:
+    def begin(self, density: Density, anchor: Anchor, offset: Array, key: Array) -> NUTSState:
         effect_key, chain_key = jax.random.split(key)
         origin = arrows.origin(anchor.arrow)
         border = jnp.append(jnp.zeros(len(anchor.arrow.corner.free)), offset)
@@ -59,9 +59,11 @@ class WhitenedNUTS:
         start = White(0.7 * jax.random.normal(effect_key, origin.long.shape), border)
         usable = jnp.isfinite(density(_params_at(density, anchor, start)))
         start = choose(usable, start, origin)
-        return State(_params_at(density, anchor, start), self._numpyro(density, anchor, start, chain_key)[0])
+        return NUTSState(_params_at(density, anchor, start), self._numpyro(density, anchor, start, chain_key)[0])
 
-    def step(self, density: Density, anchor: Anchor, state: State, key: Array, number: Array) -> tuple[State, Draw]:
+    def step(
+        self, density: Density, anchor: Anchor, state: NUTSState, key: Array, number: Array
+    ) -> tuple[NUTSState, Draw]:
         # NumPyro's step works only after its initialiser has run in the same trace; XLA drops that unused work.
         _, sample = self._numpyro(density, anchor, state.hamiltonian.z, key)
         moved = sample(state.hamiltonian)
@@ -75,4 +77,4 @@ class WhitenedNUTS:
             "n_steps": moved.num_steps,
             "step_size": moved.adapt_state.step_size,
         }
-        return State(params, moved), Draw(params.common, gradient, stats)
+        return NUTSState(params, moved), Draw(params.common, gradient, stats)

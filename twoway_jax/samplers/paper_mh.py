@@ -20,7 +20,7 @@ _PILOT_ACCEPTANCE = 0.225
 _PILOT_DRAWS = 200
 
 
-class State(NamedTuple):
+class PaperState(NamedTuple):
     """One chain's position and tuning under the paper's sampler."""
 
     params: Params
@@ -50,13 +50,15 @@ class PaperMH:
     def _n_pilot(self) -> int:
         return max(1, min(_PILOT_DRAWS, self.warmup // 2))
 
-    def begin(self, density: Density, anchor: Anchor, offset: Array, key: Array) -> State:
+    def begin(self, density: Density, anchor: Anchor, offset: Array, key: Array) -> PaperState:
         pilot = jnp.tile(ravel_pytree(anchor.mode)[0], (self._n_pilot, 1))
         start = add(anchor.mode, carry(density, anchor.arrow, offset))
         start = choose(jnp.isfinite(density(start)), start, anchor.mode)
-        return State(start, density(start), jnp.log(jnp.array(0.7, float)), pilot)
+        return PaperState(start, density(start), jnp.log(jnp.array(0.7, float)), pilot)
 
-    def step(self, density: Density, anchor: Anchor, state: State, key: Array, number: Array) -> tuple[State, Draw]:
+    def step(
+        self, density: Density, anchor: Anchor, state: PaperState, key: Array, number: Array
+    ) -> tuple[PaperState, Draw]:
         position, unravel = ravel_pytree(state.params)
         spreads = _spreads(density, anchor)
         largest = min(_LARGEST_BLOCK, len(position))
@@ -82,4 +84,4 @@ class PaperMH:
         pilot = state.pilot.at[slot].set(jnp.where(number < self.warmup, position, state.pilot[slot]))
         params = unravel(position)
         draw = Draw(params.common, jnp.zeros_like(params.common), {"lp": value, "accept_blocks": chances.mean()})
-        return State(params, value, log_scale, pilot), draw
+        return PaperState(params, value, log_scale, pilot), draw

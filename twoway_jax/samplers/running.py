@@ -13,7 +13,7 @@ from twoway_jax.core.panel import Panel, Params
 from twoway_jax.rules_of_thumb import LEAST_ESS, MOST_R_HAT
 from twoway_jax.runtime.progress import NoBar, bar
 from twoway_jax.samplers import chains, mixing
-from twoway_jax.samplers.chains import CHUNK, Plan
+from twoway_jax.samplers.chains import CHUNK, ChainPlan
 from twoway_jax.samplers.kernel import Draw
 from twoway_jax.samplers.settings import Sampler
 
@@ -57,7 +57,7 @@ class _Run:
     """Chains under way."""
 
     def __init__(self, setup: ChainSetup) -> None:
-        self.panel, self.plan, self.bar = setup.panel, Plan.of(setup.target, setup.sampler), NoBar()
+        self.panel, self.plan, self.bar = setup.panel, ChainPlan.of(setup.target, setup.sampler), NoBar()
         starts = _random_starts(setup.key, self.plan.chains, setup.mode.common.shape[-1])
         self.start, self.progress = chains.begin(self.plan, self.panel, setup.mode, setup.arrow, setup.pilot, *starts)
         self.n_steps, self.lost = 0, False

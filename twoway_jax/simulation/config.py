@@ -13,7 +13,7 @@ from twoway_jax.api.result import Fit
 from twoway_jax.errors import TwowayError, check_choice
 from twoway_jax.reporting.formats import DOTS_PER_INCH, frame_csv
 from twoway_jax.simulation import sections
-from twoway_jax.simulation.designs import Design
+from twoway_jax.simulation.designs import PanelDesign
 from twoway_jax.simulation.fit_tables import Data, FitTable
 from twoway_jax.simulation.networks import NetworkDesign
 from twoway_jax.simulation.report import Study
@@ -33,7 +33,7 @@ def _plan(section: Section) -> Plan:
         check_choice("scenario", section["scenario"], named)
         scenario = named[section["scenario"]].of(**given)
     else:
-        design = NetworkDesign if section.get("network") else Design
+        design = NetworkDesign if section.get("network") else PanelDesign
         check_keys(section, ["name", "scenario", *_RUN_KEYS, *_BALANCED_KEYS, *design.parameters()])
         value_of(section, "family", str)
         scenario = balanced(**given)

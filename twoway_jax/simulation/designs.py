@@ -44,8 +44,8 @@ def _numbers(name: str, value: Any, many: bool = False) -> Any:
 
 
 @dataclass(frozen=True)
-class Design:
-    """A data-generating process. `simulate` describes the fields; `Design.of` checks them and fills in the rest."""
+class PanelDesign:
+    """A data-generating process. `simulate` describes the fields; `PanelDesign.of` checks them and fills in the rest."""
 
     family: str
     n_units: int = 45
@@ -76,7 +76,7 @@ class Design:
         return [field.name for field in fields(cls)[1:-2]] + list(_OWN_DEFAULTS)
 
     @classmethod
-    def of(cls, family: str | Family, **given: Any) -> "Design":
+    def of(cls, family: str | Family, **given: Any) -> "PanelDesign":
         name = family.name if isinstance(family, Family) else family
         check_choice("family to simulate", name, LAWS)
         for key in given:
@@ -195,7 +195,7 @@ class Design:
 
     @property
     def level(self) -> float:
-        return float(_population_mean(self, Design.mean_level))
+        return float(_population_mean(self, PanelDesign.mean_level))
 
     def label_effects(self, effects: np.ndarray) -> pd.Series:
         index = pd.Index(self.terms, name="term")
@@ -205,7 +205,7 @@ class Design:
 
     @property
     def ape(self) -> pd.Series:
-        return self.label_effects(_population_mean(self, Design.mean_effects))
+        return self.label_effects(_population_mean(self, PanelDesign.mean_effects))
 
 
 def _law_parameters(name: str | None, given: dict[str, Any]) -> dict[str, Any]:
@@ -225,7 +225,7 @@ def _law_parameters(name: str | None, given: dict[str, Any]) -> dict[str, Any]:
 
 
 @lru_cache(maxsize=64)
-def _population_mean(design: Design, of_panel: Callable[[Design, Tables], Any]) -> np.ndarray:
+def _population_mean(design: PanelDesign, of_panel: Callable[[PanelDesign, Tables], Any]) -> np.ndarray:
     """The mean over many units, each with time effects of its own and its α at a quantile, which cuts the noise."""
     rng = np.random.default_rng(0)
     quantiles = np.tile(scipy.special.ndtri((np.arange(_POPULATION_UNITS) + 0.5) / _POPULATION_UNITS), (design.dim, 1))
@@ -237,7 +237,7 @@ def _population_mean(design: Design, of_panel: Callable[[Design, Tables], Any]) 
 class Simulated:
     """A simulated panel with its truth. Fit it by `tw.fit(sim.formula, sim.data, **sim.options)`."""
 
-    design: Design
+    design: PanelDesign
     _tables: Tables
 
     @cached_property
@@ -305,5 +305,5 @@ def simulate(
     """
     check_count("seed", seed, 0)
     check_count("replication", replication, 0)
-    design = Design.of(family, n_units=n_units, n_periods=n_periods, dynamic=dynamic, **parameters)
+    design = PanelDesign.of(family, n_units=n_units, n_periods=n_periods, dynamic=dynamic, **parameters)
     return Simulated(design, design.draw(seed, replication))

@@ -34,7 +34,7 @@ class Rows(NamedTuple):
         return Rows(self.eta.repeat(width, -1), self.extras, {k: v.repeat(width, -1) for k, v in self.columns.items()})
 
 
-class Finding(NamedTuple):
+class CheckOutcome(NamedTuple):
     """What one check found."""
 
     check: str
@@ -121,21 +121,21 @@ def _worst(found: np.ndarray, expected: np.ndarray | float, scale: np.ndarray | 
     return bool(gaps.max() < _TOLERANCE), found.flat[gaps.argmax()], expected.flat[gaps.argmax()]
 
 
-def _total(exact: _Law) -> Finding:
+def _total(exact: _Law) -> CheckOutcome:
     passed, total, _ = _worst(exact.mass.sum(1), 1.0, 1.0)
     advice = "Keep every constant in `loglik`, declare any limit in `censored_at`, or set quasi=True."
     failure = f"the probabilities add up to {total:.6g}. {advice}"
-    return Finding("total", passed, "the probabilities add up to one" if passed else failure)
+    return CheckOutcome("total", passed, "the probabilities add up to one" if passed else failure)
 
 
-def _mean(model: Model, rows: Rows, exact: _Law) -> Finding:
+def _mean(model: Model, rows: Rows, exact: _Law) -> CheckOutcome:
     given, implied = np.asarray(law.means(model, *rows))[0, :, 0], (exact.mass * exact.y).sum(1)
     passed, one, other = _worst(given, implied, (exact.mass * np.abs(exact.y)).sum(1))
     failure = f"`mean` gives {one:.6g} where `loglik` implies {other:.6g}"
-    return Finding("mean", passed, "`mean` agrees with `loglik`" if passed else failure)
+    return CheckOutcome("mean", passed, "`mean` agrees with `loglik`" if passed else failure)
 
 
-def _sample(draws: np.ndarray, exact: _Law) -> Finding:
+def _sample(draws: np.ndarray, exact: _Law) -> CheckOutcome:
     reached = exact.y + 1e-9 * np.abs(exact.y) * exact.is_atom
     shares = (
         np.array([np.searchsorted(*line, "right") for line in zip(np.sort(draws), reached, strict=True)]) / _N_DRAWS
@@ -147,10 +147,10 @@ def _sample(draws: np.ndarray, exact: _Law) -> Finding:
     place = np.unravel_index(np.where(is_repeat, 0.0, np.abs(shares - below)).argmax(), below.shape)
     passed = bool(abs(shares[place] - below[place]) < _CHANCE_DISTANCE)
     failure = f"{shares[place]:.1%} of draws are at most {exact.y[place]:.4g}, where `loglik` has {below[place]:.1%}"
-    return Finding("sample", passed, "`sample` agrees with `loglik`" if passed else failure)
+    return CheckOutcome("sample", passed, "`sample` agrees with `loglik`" if passed else failure)
 
 
-def _expectations(model: Model, rows: Rows, exact: _Law) -> Finding:
+def _expectations(model: Model, rows: Rows, exact: _Law) -> CheckOutcome:
     def moments(weights: np.ndarray, at: RowDerivatives) -> np.ndarray:
         score, curvature = np.asarray(at.score)[0], np.asarray(at.curvature)[0, 0]
         return np.where(weights != 0, weights * np.array([score**0, score, score**2, curvature]), 0.0).sum(-1)
@@ -160,10 +160,10 @@ def _expectations(model: Model, rows: Rows, exact: _Law) -> Finding:
     implied = moments(exact.mass, exact.rows)
     passed, one, other = _worst(given, implied, implied[2] ** np.array([[0], [0.5], [1], [1]]))
     failure = f"`quadrature` gives {one:.6g} for a moment of the score, where `loglik` implies {other:.6g}"
-    return Finding("quadrature", passed, "`quadrature` agrees with `loglik`" if passed else failure)
+    return CheckOutcome("quadrature", passed, "`quadrature` agrees with `loglik`" if passed else failure)
 
 
-def _shape(model: Model, rows: Rows, outcomes: np.ndarray, unit: np.ndarray | float) -> Iterator[Finding]:
+def _shape(model: Model, rows: Rows, outcomes: np.ndarray, unit: np.ndarray | float) -> Iterator[CheckOutcome]:
     """Concavity near the rows' indices and finite derivatives far from them, at some outcomes (S, C)."""
     moves = np.repeat([*_NEAR, *_FAR], outcomes.shape[1])
     y, wide = np.tile(outcomes, len(_NEAR) + len(_FAR)), rows.widened(len(moves))
@@ -177,24 +177,26 @@ def _shape(model: Model, rows: Rows, outcomes: np.ndarray, unit: np.ndarray | fl
     least = np.linalg.eigvalsh(np.nan_to_num(np.moveaxis(at.curvature, (0, 1), (-2, -1))))[..., 0]
     convex = (least * unit**2 < -1e-8) & np.isin(moves, _NEAR)
     failure = f"`loglik` is not concave in `eta` {first(convex)}, which the estimators need"
-    yield Finding("concavity", not convex.any(), failure if convex.any() else "`loglik` is concave in `eta`")
+    yield CheckOutcome("concavity", not convex.any(), failure if convex.any() else "`loglik` is concave in `eta`")
     broken = ~np.isfinite(np.vstack([part.reshape(-1, *y.shape) for part in (*at, *change)])).all(0)
     advice = "Work with logs, as norm.logcdf does, and keep both branches of a jnp.where finite."
     failure = f"`loglik` or a derivative is not finite {first(broken)}. {advice}"
-    yield Finding("tails", not broken.any(), failure if broken.any() else "the derivatives are finite far in the tails")
+    yield CheckOutcome(
+        "tails", not broken.any(), failure if broken.any() else "the derivatives are finite far in the tails"
+    )
 
 
-def _quasi_findings(model: Model, rows: Rows) -> Iterator[Finding]:
+def _quasi_findings(model: Model, rows: Rows) -> Iterator[CheckOutcome]:
     means = np.asarray(law.means(model, *rows))[0]
     at = jax.device_get(_derivatives(model, means, rows))
     passed, step, _ = _worst(at.score[0] / at.curvature[0, 0], 0.0, 1.0)
     failure = f"for an outcome that equals `mean`, `loglik` peaks about {step:.3g} away from the index"
-    yield Finding("mean", passed, "`loglik` peaks where `mean` equals the outcome" if passed else failure)
+    yield CheckOutcome("mean", passed, "`loglik` peaks where `mean` equals the outcome" if passed else failure)
     outcomes = np.append(means, [end for end in model.ends if isinstance(end, int | float)])
     yield from _shape(model, rows, np.tile(outcomes, (len(means), 1)), 1.0)
 
 
-def findings(model: Model, rows: Rows, key: np.ndarray) -> Iterator[Finding]:
+def findings(model: Model, rows: Rows, key: np.ndarray) -> Iterator[CheckOutcome]:
     """Every check that the family's functions allow."""
     family = model.family
     if family.quasi:

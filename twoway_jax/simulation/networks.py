@@ -11,7 +11,7 @@ import pandas as pd
 
 from twoway_jax.errors import TwowayError, check_choice, check_count
 from twoway_jax.families import Family
-from twoway_jax.simulation.designs import Design, Simulated, Tables
+from twoway_jax.simulation.designs import PanelDesign, Simulated, Tables
 from twoway_jax.simulation.laws import LAWS, Law
 
 _FLOWS = "ppml"
@@ -22,7 +22,7 @@ _POPULATION_ROWS, _POPULATION_SEED = 5_000_000, 2**63
 
 
 @dataclass(frozen=True)
-class NetworkDesign(Design):
+class NetworkDesign(PanelDesign):
     """`n_units` counts the nodes. `simulate_network` describes the rest."""
 
     variance_power: float = 1.0
@@ -47,7 +47,7 @@ class NetworkDesign(Design):
             lower, upper = _OF_FLOWS[key]
             if not (isinstance(value, Real) and lower < float(value) < upper):
                 raise TwowayError(f"`{key}` must be a number between {lower} and {upper}, not {value!r}.")
-        plain = Design.of("logit", **given)
+        plain = PanelDesign.of("logit", **given)
         check_count("the number of nodes", plain.n_units, 3)
         if len(plain.lag_coef) > (name != _FLOWS):
             raise TwowayError("A simulated network takes one lag of a binary outcome, and none of a flow.")
@@ -102,15 +102,15 @@ class NetworkDesign(Design):
 
     @property
     def ape(self) -> pd.Series:
-        return self.label_effects(_population_mean(self, Design.mean_effects))
+        return self.label_effects(_population_mean(self, PanelDesign.mean_effects))
 
     @property
     def level(self) -> float:
-        return float(_population_mean(self, Design.mean_level))
+        return float(_population_mean(self, PanelDesign.mean_level))
 
 
 @lru_cache(maxsize=64)
-def _population_mean(design: NetworkDesign, of_network: Callable[[Design, Tables], Any]) -> np.ndarray:
+def _population_mean(design: NetworkDesign, of_network: Callable[[PanelDesign, Tables], Any]) -> np.ndarray:
     count = 1 + _POPULATION_ROWS // (design.n_units**2 * design.n_periods)
     return np.mean([of_network(design, design.draw(_POPULATION_SEED, number)) for number in range(count)], axis=0)
 

@@ -17,7 +17,7 @@ from twoway_jax.preparation.first_fit import FirstFit
 from twoway_jax.preparation.options import Options
 from twoway_jax.simulation.estimators import StudiedEstimator, about
 from twoway_jax.simulation.records import Records
-from twoway_jax.simulation.scenario import Draw, Scenario
+from twoway_jax.simulation.scenario import DrawnPanel, Scenario
 
 _TRIAL_PANELS = 20
 _FirstFits = dict[
@@ -57,7 +57,7 @@ class Runner:
             except TwowayError as error:
                 raise about(label, error) from None
 
-    def _fit(self, options: Options, model: str, draw: Draw, firsts: _FirstFits) -> Fit:
+    def _fit(self, options: Options, model: str, draw: DrawnPanel, firsts: _FirstFits) -> Fit:
         """The estimators of one model share its sample and its MLE."""
         method = method_of(options)
         if (first := firsts.get((model, method.samples))) is not None:
@@ -70,7 +70,7 @@ class Runner:
         return fit
 
     def _measured(
-        self, estimator: StudiedEstimator, draw: Draw, number: int, firsts: _FirstFits
+        self, estimator: StudiedEstimator, draw: DrawnPanel, number: int, firsts: _FirstFits
     ) -> tuple[np.ndarray, Failure, int]:
         """(4, quantities) with NaN for any that the fit lacks; the failure; and how many bootstrap panels failed."""
         options, blank = replace(estimator.options, seed=estimator.options.seed + number), np.full(4, np.nan)

@@ -16,7 +16,7 @@ from twoway_jax.estimators.methods import method_of
 from twoway_jax.preparation.options import Options
 from twoway_jax.preparation.set_up import read_sample
 from twoway_jax.sample.sample import Sample
-from twoway_jax.simulation.designs import LEVEL_CATEGORY, Design
+from twoway_jax.simulation.designs import LEVEL_CATEGORY, PanelDesign
 
 Key = tuple[str, str]  # a kind of quantity, such as "coef" or "ape", and a term
 Measures = dict[Key, np.ndarray]  # each an estimate, its standard error, and the ends of its 95% interval
@@ -24,7 +24,7 @@ REJECTS = "rejects"  # the kind of a test's outcome, whose mean a study reports
 _IN_CHECKPOINTS = {"law_parameters": "own"}
 
 
-class Draw(NamedTuple):
+class DrawnPanel(NamedTuple):
     """One simulated panel, with the true value of each quantity that the study follows."""
 
     data: pd.DataFrame
@@ -74,7 +74,7 @@ class Scenario(ABC):
         """What `tw.fit` needs beside the formula and the data, such as the family."""
 
     @abstractmethod
-    def draw(self, rng: np.random.Generator) -> Draw:
+    def draw(self, rng: np.random.Generator) -> DrawnPanel:
         """One panel."""
 
     def measure(self, fit: Fit, wanted: list[Key], bias_rows: str) -> Measures:
@@ -82,7 +82,7 @@ class Scenario(ABC):
         effects = measures("ape", fit.ape(bias_rows=bias_rows)) if any(kind == "ape" for kind, _ in wanted) else {}
         return measures("coef", fit.tidy()) | effects
 
-    def replication(self, seed: int, number: int) -> Draw:
+    def replication(self, seed: int, number: int) -> DrawnPanel:
         """The panel with this number in a study, which does not depend on the others."""
         return self.draw(np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(number,))))
 
@@ -91,14 +91,19 @@ class Scenario(ABC):
         return read_sample(options, data)
 
     @property
+    def name(self) -> str:
+        """What titles and checkpoints call it."""
+        return type(self).__name__
+
+    @property
     def settings(self) -> dict[str, Any]:
         """All that its draws depend on."""
-        return asdict(self) | {"scenario": type(self).__name__}
+        return asdict(self) | {"scenario": self.name}
 
     @property
     def title(self) -> str:
         """The heading of its study's report."""
-        return f"{type(self).__name__} ({', '.join(f'{key} = {value}' for key, value in asdict(self).items())})"
+        return f"{self.name} ({', '.join(f'{key} = {value}' for key, value in asdict(self).items())})"
 
 
 def mean(row: Row) -> jax.Array:
@@ -118,7 +123,7 @@ def _n_rebuildable(sample: Sample) -> int:
 class Balanced(Scenario):
     """A design, with the averages that a study follows and whether their truth is the population's."""
 
-    design: Design
+    design: PanelDesign
     ape: bool
     level: bool
     population: bool
@@ -131,7 +136,7 @@ class Balanced(Scenario):
     def options(self) -> dict[str, Any]:
         return self.design.options
 
-    def draw(self, rng: np.random.Generator) -> Draw:
+    def draw(self, rng: np.random.Generator) -> DrawnPanel:
         design, tables = self.design, self.design.tables(rng)
         truth: dict[Key, float] = {("coef", term): value for term, value in design.coef.items()}
         if self.ape:
@@ -141,7 +146,7 @@ class Balanced(Scenario):
             }
         if self.level:
             truth["level", "mean"] = design.level if self.population else design.mean_level(tables)
-        return Draw(design.frame(tables), truth)
+        return DrawnPanel(design.frame(tables), truth)
 
     def sample(self, options: Options, data: pd.DataFrame) -> Sample:
         """The data cannot show that a latent outcome's lag is one, but the default bandwidth depends on it."""

@@ -10,7 +10,7 @@ from twoway_jax.families import Family
 from twoway_jax.runtime.compiled import in_float64, many_fits
 from twoway_jax.runtime.memory import check_fits
 from twoway_jax.runtime.progress import bar, wants_progress
-from twoway_jax.simulation.designs import Design
+from twoway_jax.simulation.designs import PanelDesign
 from twoway_jax.simulation.estimators import DEFAULT_ESTIMATORS, read_estimators
 from twoway_jax.simulation.networks import NetworkDesign
 from twoway_jax.simulation.records import Checkpoint, Records
@@ -32,7 +32,7 @@ def balanced(
     """The scenario that the arguments of `study` describe."""
     for name, value in (("ape", ape), ("population", population), ("level", level), ("network", network)):
         check_flag(name, value)
-    design = (NetworkDesign if network else Design).of(family, **parameters)
+    design = (NetworkDesign if network else PanelDesign).of(family, **parameters)
     return Balanced(design, bool(ape), bool(level), bool(population))
 
 
