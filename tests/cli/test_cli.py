@@ -16,7 +16,7 @@ import twoway_jax as tw
 from twoway_jax import load
 from twoway_jax.api.questions import BESIDE_A_TABLE, options_of
 from twoway_jax.cli import demo, main
-from twoway_jax.cli.flags import (
+from twoway_jax.cli.arguments import (
     ANSWERS,
     COVARIANCE,
     FURTHER,

@@ -9,7 +9,7 @@ import pytest
 from panels import FORMULA, simulated
 
 import twoway_jax as tw
-from twoway_jax.runtime import code_space, compiled
+from twoway_jax.runtime import compiled, memory
 
 
 @pytest.fixture
@@ -43,11 +43,11 @@ def test_the_programs_compiled_ahead_are_those_that_run(compilations, uncached):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits a process's mappings")
 def test_compiled_code_is_let_go_before_the_mappings_run_out(monkeypatch):
-    before, share = tw.fit(FORMULA, simulated()).coef(), code_space.share_in_use()
+    before, share = tw.fit(FORMULA, simulated()).coef(), memory.share_in_use()
     with monkeypatch.context() as patch:
-        patch.setattr(code_space, "_MOST_SHARE", 0.9 * share)
+        patch.setattr(memory, "_MOST_SHARE", 0.9 * share)
         compiled._make_room()
-    assert code_space.share_in_use() < 0.9 * share
+    assert memory.share_in_use() < 0.9 * share
     assert tw.fit(FORMULA, simulated()).coef().equals(before)
 
 

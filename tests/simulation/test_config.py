@@ -7,8 +7,8 @@ from panels import FORMULA, fitted, simulated
 import twoway_jax as tw
 from twoway_jax import compare, study
 from twoway_jax.simulation.config import plans_of, run, tables_of
-from twoway_jax.simulation.replications import Runner
 from twoway_jax.simulation.sections import read_toml
+from twoway_jax.simulation.studies import Runner
 
 CONFIGS = Path(__file__).resolve().parents[2] / "configs"
 STUDY = """

@@ -6,7 +6,7 @@ import pytest
 
 import twoway_jax as tw
 from twoway_jax import simulate, study
-from twoway_jax.simulation.replications import Runner
+from twoway_jax.simulation.studies import Runner
 
 # The shape of the other tests' panels, so that compiled programs are shared.
 DESIGN = {"n_units": 60, "n_periods": 10, "dynamic": True}

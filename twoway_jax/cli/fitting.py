@@ -6,12 +6,11 @@ from typing import Any
 from twoway_jax import api
 from twoway_jax.api.result import Fit, load
 from twoway_jax.api.several import Fits, headed
+from twoway_jax.cli.arguments import READER, given
 from twoway_jax.cli.files import check_files, with_out_settled, write_files
-from twoway_jax.cli.flags import READER, given
 from twoway_jax.cli.messages import in_flags, tell
 from twoway_jax.cli.options import bootstrap_options, check_uses, fit_options, formulas_of, vcov_of
-from twoway_jax.cli.printing import as_json, as_text
-from twoway_jax.cli.results import Results
+from twoway_jax.cli.results import Results, as_json, as_text
 from twoway_jax.errors import TwowayError
 from twoway_jax.formula.names import words_in
 from twoway_jax.reading.files import read

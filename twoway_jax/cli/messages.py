@@ -7,7 +7,7 @@ import sys
 from argparse import BooleanOptionalAction
 from typing import Any
 
-from twoway_jax.cli.flags import ANSWERS, FURTHER, LIBRARY_OPTIONS, OF_ANSWERS, flag_name
+from twoway_jax.cli.arguments import ANSWERS, FURTHER, LIBRARY_OPTIONS, OF_ANSWERS, flag_name
 
 _CLUSTERS = re.compile(r"""(?:vcov=)?\{['"]CRV1['"]: ['"]([^'"]+)['"]\}""")
 _VALUE = r"""'[^']*'|"[^"]*"|True|False|\d+(?:\.\d+)?|\{[^{}]*\}|\[[^\[\]]*\]|\([^()]*\)"""

@@ -5,7 +5,7 @@ from dataclasses import fields, replace
 from typing import Any
 
 from twoway_jax.api.questions import options_of
-from twoway_jax.cli.flags import ANSWERS, FURTHER, MODEL, OF_ANSWERS, RUNNING, SAMPLER, TABLE, flag_name, given
+from twoway_jax.cli.arguments import ANSWERS, FURTHER, MODEL, OF_ANSWERS, RUNNING, SAMPLER, TABLE, flag_name, given
 from twoway_jax.errors import TwowayError, check_choice, listing
 from twoway_jax.estimators.methods import METHODS
 from twoway_jax.formula.stepwise import formulas_in

@@ -10,7 +10,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 
-from twoway_jax.runtime import code_space, executables, progress, threads, xla
+from twoway_jax.runtime import executables, memory, progress, xla
 from twoway_jax.runtime.executables import Executable, Leaf, ProgramCall
 from twoway_jax.runtime.xla import Effort
 
@@ -41,7 +41,7 @@ def in_float64(function: Callable[P, R]) -> Callable[P, R]:
 
     @wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
-        threads.check_not_forked()
+        xla.check_not_forked()
         with jax.enable_x64(True), progress.waiting(kwargs.get("progress")):  # type: ignore[arg-type]
             return function(*args, **kwargs)
 
@@ -81,7 +81,7 @@ def forget_programs() -> None:
 
 
 def _make_room() -> None:
-    if len(_executables) > _MOST_PROGRAMS or code_space.is_crowded():
+    if len(_executables) > _MOST_PROGRAMS or memory.is_crowded():
         forget_programs()
 
 
@@ -182,7 +182,7 @@ def _compiled(function: Callable[..., R], effort_for: Callable[[Any], Effort]) -
             if not _is_ahead.get():
                 return _run_jitted(described, arguments)
             lowered = _jitted(function, effort, described.largest).lower(spec, *arguments)
-        threads.in_background(jax.enable_x64(described.in_float64)(lowered.compile))
+        xla.in_background(jax.enable_x64(described.in_float64)(lowered.compile))
         return lowered.out_info
 
     return call

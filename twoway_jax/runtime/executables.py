@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import jax
 from jax.experimental import serialize_executable
 
-from twoway_jax.runtime import disk, keys, progress, threads, xla
+from twoway_jax.runtime import disk, keys, progress, xla
 
 # In a lowered program, a constant that lists its elements: its sizes, and the first letter of its type.
 _ARRAY_CONSTANT = re.compile(r'constant dense<["\[][^>]*> : tensor<([\dx]+)x([a-z])')
@@ -167,4 +167,4 @@ def find(call: ProgramCall) -> Executable:
         with suppress(pickle.PicklingError, AttributeError, TypeError):
             folder.write(keys.digest(description), _masked(pickle.dumps(entry), description))
     get_code = partial(_load_or_compile, lowered, xla.options(call.effort, call.largest), folder, entry.code_key)
-    return Executable(entry, threads.in_background(jax.enable_x64(call.in_float64)(get_code)))
+    return Executable(entry, xla.in_background(jax.enable_x64(call.in_float64)(get_code)))

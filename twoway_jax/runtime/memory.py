@@ -1,4 +1,8 @@
-"""Refuse at once what could only run until the memory ends."""
+"""Keep within the process's memory and its memory mappings.
+
+What could only run until the memory ends is refused at once. A model's programs take about a thousand mappings, Linux
+allows 65,530 by default, and past that XLA crashes the process.
+"""
 
 import os
 from contextlib import suppress
@@ -9,6 +13,7 @@ from twoway_jax.errors import TwowayError
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _WHERE_UNKNOWN = 2**38  # Windows has no sysconf: take a large workstation's
+_MOST_SHARE = 0.7
 
 
 @cache
@@ -31,3 +36,16 @@ def check_fits(what: str, n_bytes: float) -> None:
             f"{what} would need at least {n_bytes // 10**9:,.0f} GB of memory, and this machine has "
             f"{total_memory() / 1e9:,.1f} GB. Ask for fewer."
         )
+
+
+def share_in_use() -> float:
+    """The share of its allowed memory mappings that the process holds."""
+    try:
+        return Path("/proc/self/maps").read_bytes().count(b"\n") / int(Path("/proc/sys/vm/max_map_count").read_text())
+    except OSError:  # other systems have no such limit
+        return 0.0
+
+
+def is_crowded() -> bool:
+    """Whether compiled code should be let go before more is loaded."""
+    return share_in_use() > _MOST_SHARE

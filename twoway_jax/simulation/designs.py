@@ -45,7 +45,7 @@ def _numbers(name: str, value: Any, many: bool = False) -> Any:
 
 @dataclass(frozen=True)
 class PanelDesign:
-    """A data-generating process. `simulate` describes the fields; `PanelDesign.of` checks them and fills in the rest."""
+    """A data-generating process. `simulate` describes the fields; `of` checks them and fills in the rest."""
 
     family: str
     n_units: int = 45

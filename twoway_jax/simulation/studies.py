@@ -1,24 +1,190 @@
-"""`study`: a Monte Carlo study of any set of estimators on one design."""
+"""`study`: a Monte Carlo study, which takes any set of estimators through the steps of `tw.fit` on one design."""
 
 import os
+import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-from twoway_jax.errors import check_count, check_flag
-from twoway_jax.families import Family
+import numpy as np
+
+from twoway_jax.api.fitting import fit_sample
+from twoway_jax.api.result import Fit
+from twoway_jax.averages.settings import AverageSettings
+from twoway_jax.covariances.choice import check_vcov
+from twoway_jax.errors import TwowayError, TwowayWarning, check_choice, check_count, check_flag
+from twoway_jax.estimators.bootstrap.replications import check_possible, check_sizes
+from twoway_jax.estimators.failure_causes import Failure, cause_of
+from twoway_jax.estimators.fitting import problem_for
+from twoway_jax.estimators.methods import CHOICES, method_of
+from twoway_jax.families import Family, as_family
+from twoway_jax.inference.averaging import check_settings
+from twoway_jax.preparation.first_fit import FirstFit
+from twoway_jax.preparation.options import Options
 from twoway_jax.runtime.compiled import in_float64, many_fits
 from twoway_jax.runtime.memory import check_fits
 from twoway_jax.runtime.progress import bar, wants_progress
+from twoway_jax.samplers.settings import MH, NUTS, Sampler
 from twoway_jax.simulation.designs import PanelDesign
-from twoway_jax.simulation.estimators import DEFAULT_ESTIMATORS, read_estimators
 from twoway_jax.simulation.networks import NetworkDesign
-from twoway_jax.simulation.records import Checkpoint, Records
-from twoway_jax.simulation.replications import Runner
-from twoway_jax.simulation.report import Study
-from twoway_jax.simulation.scenario import Balanced, Scenario
+from twoway_jax.simulation.report import Checkpoint, Records, Study
+from twoway_jax.simulation.scenario import Balanced, DrawnPanel, Scenario
 
+_FIT_OPTIONS = ("method", "correction", "bandwidth", "vcov", "sampler", "seed", "expected", "splits", "ridge")
+_MODEL_OPTIONS = ("formula", "family", "predetermined")  # in place of the design's own
+_FURTHER_OPTIONS = ("bootstrap", "iterations", "bias_rows")
+_SHORT_CHAINS = {"mh": MH(chains=1, warmup=40, draws=150), "nuts": NUTS(chains=1, warmup=100, draws=100)}
+DEFAULT_ESTIMATORS: dict[str, dict[str, Any]] = {"Uncorrected": {"method": "mle"}, "Penalty": {"method": "penalty"}}
+_TRIAL_PANELS = 20
+_FirstFits = dict[
+    tuple[str, bool], FirstFit
+]  # of one panel, by the model and by whether weights are laid out as copies
 _BETWEEN_CHECKPOINTS = 25  # replications
+
+
+def _fixed_length(sampler: str | Sampler) -> Sampler:
+    if not isinstance(sampler, MH | NUTS):
+        check_choice("sampler", sampler, _SHORT_CHAINS)
+        return _SHORT_CHAINS[str(sampler)]
+    if sampler.draws is None or sampler.keep_effects:
+        raise TwowayError(
+            "A study's chains have one fixed length and keep no effects: set `draws`, not `keep_effects`."
+        )
+    return sampler
+
+
+@dataclass(frozen=True)
+class StudiedEstimator:
+    """The options of a fit, and of the bootstrap that may follow it."""
+
+    options: Options
+    bias_rows: str = "all"
+    bootstrap: int = 0
+    iterations: int = 1
+    model: str = ""  # how its model departs from the design's
+
+    @classmethod
+    def of(cls, scenario: Scenario, given: Mapping[str, Any]) -> "StudiedEstimator":
+        """The estimator that a user's options describe, on the scenario's model unless they name another."""
+        for name in given:
+            check_choice("option", name, _FIT_OPTIONS + _FURTHER_OPTIONS + _MODEL_OPTIONS)
+        settings = {name: given[name] for name in _FIT_OPTIONS if name in given}
+        check_choice("method", given.get("method", Options.method), CHOICES)
+        if CHOICES[given.get("method", Options.method)].samples or "sampler" in given:
+            settings["sampler"] = _fixed_length(given.get("sampler", "mh"))
+        model = {name: given[name] for name in _MODEL_OPTIONS if name in given}
+        settings = {"formula": scenario.formula} | scenario.options | settings | model
+        settings["family"] = as_family(settings["family"])
+        options = Options(**settings)
+        bias_rows = given.get("bias_rows", "all")
+        check_settings(method_of(options), AverageSettings(bias_rows=bias_rows))
+        if "bootstrap" not in given:
+            if "iterations" in given:
+                raise TwowayError("`iterations` has no meaning without `bootstrap`.")
+            return cls(options, bias_rows, model=str(model or ""))
+        if "vcov" in given:
+            raise TwowayError("`vcov` has no meaning beside `bootstrap`, which gives the standard errors.")
+        check_sizes(given["bootstrap"], given.get("iterations", 1), "bootstrap")
+        return cls(options, bias_rows, int(given["bootstrap"]), int(given.get("iterations", 1)), str(model or ""))
+
+    def describe(self) -> dict[str, str]:
+        """All that its results depend on."""
+        settings = {name: getattr(self.options, name) for name in _FIT_OPTIONS}
+        settings |= {name: getattr(self, name) for name in _FURTHER_OPTIONS}
+        return {name: str(value) for name, value in settings.items()} | ({"model": self.model} if self.model else {})
+
+
+def about(label: str, error: TwowayError) -> TwowayError:
+    """The same error, with the estimator that it concerns."""
+    return TwowayError(f"In the estimator {label!r}: {error}")
+
+
+def read_estimators(scenario: Scenario, estimators: Any) -> dict[str, StudiedEstimator]:
+    """A study's `estimators`, checked, by label."""
+    example = '{"Penalty": {"method": "penalty"}}'
+    if not isinstance(estimators, Mapping) or not estimators:
+        raise TwowayError(f"`estimators` must map labels to options, as in {example}, not {estimators!r}.")
+    studied = {}
+    for label, given in estimators.items():
+        if not isinstance(label, str) or not isinstance(given, Mapping):
+            raise TwowayError(f"`estimators` must map labels to options, as in {example}, not {label!r} to {given!r}.")
+        try:
+            studied[label] = StudiedEstimator.of(scenario, given)
+        except TwowayError as error:
+            raise about(label, error) from None
+    return studied
+
+
+@dataclass(frozen=True, eq=False)
+class Runner:
+    """What all of a study's replications share."""
+
+    scenario: Scenario
+    estimators: dict[str, StudiedEstimator]
+    seed: int
+
+    def _check(self, estimator: StudiedEstimator) -> None:
+        options, reason = estimator.options, ""
+        for number in range(_TRIAL_PANELS):
+            try:
+                sample = self.scenario.sample(options, self.scenario.replication(self.seed, number).data)
+                problem = problem_for(options, sample)
+            except TwowayError as error:
+                reason = str(error)
+                continue
+            planned = method_of(options).plan(options, problem)
+            check_vcov(options.vcov, planned.error_rules, problem)
+            if estimator.bootstrap:
+                check_possible(problem, planned)
+            return
+        raise TwowayError(f"None of the design's first {_TRIAL_PANELS} panels can be fitted. In the last: {reason}")
+
+    def check(self) -> None:
+        """Refuse the estimators that do not suit the design."""
+        for label, estimator in self.estimators.items():
+            try:
+                self._check(estimator)
+            except TwowayError as error:
+                raise about(label, error) from None
+
+    def _fit(self, options: Options, model: str, draw: DrawnPanel, firsts: _FirstFits) -> Fit:
+        """The estimators of one model share its sample and its MLE."""
+        method = method_of(options)
+        if (first := firsts.get((model, method.samples))) is not None:
+            result, reason = method.run(options, first)
+            return Fit(method.as_run(options, first, result), first, result, reason)
+        sample = self.scenario.sample(options, draw.data)
+        fit = fit_sample(options, sample)
+        if fit._first.problem.sample is sample:  # a first stage would have added to it, and to the result
+            firsts[model, method.samples] = fit._first
+        return fit
+
+    def _measured(
+        self, estimator: StudiedEstimator, draw: DrawnPanel, number: int, firsts: _FirstFits
+    ) -> tuple[np.ndarray, Failure, int]:
+        """(4, quantities) with NaN for any that the fit lacks; the failure; and how many bootstrap panels failed."""
+        options, blank = replace(estimator.options, seed=estimator.options.seed + number), np.full(4, np.nan)
+        try:
+            fit = self._fit(options, estimator.model, draw, firsts)
+            if estimator.bootstrap:
+                fit = fit.bootstrap(estimator.bootstrap, options.seed, iterations=estimator.iterations, progress=False)
+            found = self.scenario.measure(fit, list(draw.truth), estimator.bias_rows)
+            if not all(np.isfinite(found[key][:2]).all() for key in draw.truth if key in found):
+                raise Failure.CURVATURE.error("An estimate or its standard error is not finite.")
+        except TwowayError as error:
+            return np.tile(blank[:, None], len(draw.truth)), cause_of(error), 0
+        lost = int(fit.failures.sum()) if estimator.bootstrap else 0
+        return np.array([found.get(key, blank) for key in draw.truth]).T, Failure.NONE, lost
+
+    def run(self, number: int) -> Records:
+        """One replication."""
+        draw, firsts = self.scenario.replication(self.seed, number), _FirstFits()
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", TwowayWarning)
+            outcomes = [self._measured(estimator, draw, number, firsts) for estimator in self.estimators.values()]
+        tables, failures, lost = map(np.array, zip(*outcomes, strict=True))
+        parts = (np.array(list(draw.truth.values())), *tables.swapaxes(0, 1), failures, lost)
+        return Records(*(part[None] for part in parts))
 
 
 def balanced(
