@@ -9,12 +9,12 @@ import pandas as pd
 import scipy
 
 from twoway_jax.api.result import Fit
-from twoway_jax.errors import TwowayError, check_choice, check_count
+from twoway_jax.errors import TwowayError, check_count
 from twoway_jax.inference.instrument_tests import EXOGENEITY, OVERIDENTIFICATION
-from twoway_jax.simulation.laws import LAWS
-from twoway_jax.simulation.scenario import REJECTS, DrawnPanel, Key, Measures, Scenario, measures, rejection
+from twoway_jax.simulation.laws import lognormal
+from twoway_jax.simulation.scenario import REJECTS, DrawnPanel, Key, Measures, Scenario, measures
+from twoway_jax_scenarios.base import LEVEL, OfFamily, outcomes, rejection
 
-_LEVEL = 0.05
 _SLOPES_OF_THE_MEAN: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "probit": lambda index: np.exp(-(index**2) / 2) / np.sqrt(2 * np.pi),
     "logit": lambda index: 0.25 / np.cosh(index / 2) ** 2,
@@ -22,7 +22,6 @@ _SLOPES_OF_THE_MEAN: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 }
 _MEANS: dict[str, Any] = {"logit": lambda index: 1 / (1 + np.exp(-index)), "poisson": np.exp}
 _OUTCOME, _INDEX, _PRETREND = ("att", "outcome"), ("att", "index"), (REJECTS, "pre-trend")
-_SIZE = 0.05
 _MEDIAN_LOG_FLOW = 2.7
 _SIGNING_SHARE = 0.22  # of the pairs have an agreement by the last period
 _HOME_LOG_ODDS, _HOME_SD = 1.1, 0.8  # of a country's home sales against its exports: three quarters are at home
@@ -31,7 +30,7 @@ _AGREEMENT_COEF, _DISTANCE_COEF = 0.5, -1.0
 
 
 @dataclass(frozen=True)
-class Endogenous(Scenario):
+class Endogenous(OfFamily):
     """d is made of the instruments, x, the unit's effect and a standard normal error, which is in the index too."""
 
     family: str = "probit"
@@ -44,8 +43,10 @@ class Endogenous(Scenario):
     strength: float = 0.6  # the standard deviation of the instruments' part of d
     invalidity: float = 0.0  # the last instrument's own coefficient in the index
 
+    families = _SLOPES_OF_THE_MEAN
+
     def __post_init__(self) -> None:
-        check_choice("family of this scenario", self.family, _SLOPES_OF_THE_MEAN)
+        super().__post_init__()
         check_count("n_instruments", self.n_instruments, 1)
 
     @property
@@ -56,23 +57,19 @@ class Endogenous(Scenario):
     def formula(self) -> str:
         return f"y ~ x | id + time | d ~ {' + '.join(self._instruments)}"
 
-    @property
-    def options(self) -> dict[str, Any]:
-        return {"family": self.family}
-
     def draw(self, rng: np.random.Generator) -> DrawnPanel:
         unit, time = np.indices((self.n_units, self.n_periods)).reshape(2, -1)
         alpha, gamma = rng.normal(0, 0.7, self.n_units)[unit], rng.normal(0, 0.2, self.n_periods)[time]
         x, error, *z = rng.normal(size=(2 + self.n_instruments, len(unit)))
         d = self.strength * sum(z) / np.sqrt(len(z)) + 0.3 * x + 0.5 * alpha + gamma + error
         index = self.d_coef * d + self.x_coef * x + self.residual_coef * error + self.invalidity * z[-1] + alpha + gamma
-        y = LAWS[self.family].draw(rng, index[None], np.zeros(0))[0]
+        y = outcomes(self.family, rng, index)
         slope, truth = _SLOPES_OF_THE_MEAN[self.family](index).mean(), dict[Key, float]()
         for name, value in (("d", self.d_coef), ("x", self.x_coef)):
             truth |= {("coef", name): value, ("ape", name): value * slope}
-        truth[REJECTS, EXOGENEITY] = np.nan if self.residual_coef else _LEVEL
+        truth[REJECTS, EXOGENEITY] = np.nan if self.residual_coef else LEVEL
         if self.n_instruments > 1:
-            truth[REJECTS, OVERIDENTIFICATION] = np.nan if self.invalidity else _LEVEL
+            truth[REJECTS, OVERIDENTIFICATION] = np.nan if self.invalidity else LEVEL
         columns = {"id": unit, "time": time, "y": y, "d": d, "x": x} | dict(zip(self._instruments, z, strict=True))
         return DrawnPanel(pd.DataFrame(columns), truth)
 
@@ -80,19 +77,18 @@ class Endogenous(Scenario):
         found = super().measure(fit, wanted, bias_rows)
         if fit.first_stage is not None:
             for (test, _), chance in fit.instrument_tests()["p-value"].items():
-                found |= rejection(test, chance < _LEVEL)
+                found |= rejection(test, chance < LEVEL)
         return found
 
 
 @dataclass(frozen=True)
-class StaggeredAdoption(Scenario):
+class StaggeredAdoption(OfFamily):
     """Three cohorts and the never treated. Units with high fixed effects adopt early, and gain more.
 
     The truth is each panel's own effect on the treated. An estimator whose formula has the 0/1 column `treated` in
     place of `did(first)` gives the plain two-way coefficient, and its partial effect among the treated rows.
     """
 
-    family: str = "logit"
     n_units: int = 1_000
     n_periods: int = 6
     level: float = -0.5  # the mean of the units' effects
@@ -102,17 +98,15 @@ class StaggeredAdoption(Scenario):
     by_cohort: float = 0.15  # what each earlier cohort gains beyond the next
     by_time: float = 0.2  # and each further period of treatment
 
+    families, family_in_errors = _MEANS, "family for staggered adoption"
+
     def __post_init__(self) -> None:
-        check_choice("family for staggered adoption", self.family, _MEANS)
+        super().__post_init__()
         check_count("n_periods", self.n_periods, 6)
 
     @property
     def formula(self) -> str:
         return "y ~ did(first) | id + time"
-
-    @property
-    def options(self) -> dict[str, Any]:
-        return {"family": self.family}
 
     def draw(self, rng: np.random.Generator) -> DrawnPanel:
         n_periods, mean = self.n_periods, _MEANS[self.family]
@@ -127,7 +121,7 @@ class StaggeredAdoption(Scenario):
         tables = {"id": np.arange(self.n_units)[:, None], "time": time, "first": first, "treated": 1 * treated, "y": y}
         data = pd.DataFrame({name: np.broadcast_to(table, y.shape).ravel() for name, table in tables.items()})
         on_outcome = (expected - mean(without))[treated].mean()
-        return DrawnPanel(data, {_OUTCOME: on_outcome, _INDEX: tau[treated].mean(), _PRETREND: _SIZE})
+        return DrawnPanel(data, {_OUTCOME: on_outcome, _INDEX: tau[treated].mean(), _PRETREND: LEVEL})
 
     def measure(self, fit: Fit, wanted: list[Key], bias_rows: str) -> Measures:
         if "treated" in fit.coef():
@@ -137,7 +131,7 @@ class StaggeredAdoption(Scenario):
             on_outcome, on_index = fit.att(bias_rows=bias_rows), fit.att(scale="index")
         found = measures("att", pd.concat([on_outcome, on_index]).set_axis([_OUTCOME[1], _INDEX[1]]))
         if fit._adoption is not None and fit._adoption.term.control == "never":
-            found |= rejection(_PRETREND[1], fit.pretrend_test()["p-value"] < _SIZE)
+            found |= rejection(_PRETREND[1], fit.pretrend_test()["p-value"] < LEVEL)
         return found
 
     @property
@@ -189,7 +183,6 @@ class Gravity(Scenario):
 
         correlation = self.error_persistence ** np.abs(np.subtract.outer(np.arange(t), np.arange(t)))
         shock = rng.normal(size=(n, n, t)) @ np.linalg.cholesky(correlation).T
-        log_variance = np.log1p(np.minimum(3, 2 * mean**-0.4))
         columns = {
             "exporter": exporter,
             "importer": importer,
@@ -197,7 +190,7 @@ class Gravity(Scenario):
             "pair": np.minimum(exporter, importer) * n + np.maximum(exporter, importer),
             "agreement": agreement.astype(int),
             "log_distance": log_distance[exporter, importer],
-            "trade": mean * np.exp(np.sqrt(log_variance) * shock - log_variance / 2),
+            "trade": lognormal(mean, np.minimum(3, 2 * mean**-0.4), shock),
         }
         data = pd.DataFrame(
             {name: values[(exporter != importer) | self.home_sales] for name, values in columns.items()}

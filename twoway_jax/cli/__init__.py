@@ -59,8 +59,7 @@ def _parse_and_run(argv: Sequence[str] | None) -> int:
         arguments = parse(argv)
     except SystemExit as stop:  # argparse has printed the help, the version or its complaint
         return int(stop.code or 0)
-    with warnings.catch_warnings():
-        warnings.simplefilter("default", TwowayWarning)
+    with warnings.catch_warnings(action="default", category=TwowayWarning):
         warnings.showwarning = partial(show_warning, set())
         _run(arguments)
     return 0

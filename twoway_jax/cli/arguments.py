@@ -79,16 +79,15 @@ def _steps(text: str) -> list[Any]:
     return list(np.round(first + step * np.arange(math.floor(count + 1e-9) + 1), 12).tolist())
 
 
-def one_or_all(values: list[Any]) -> Any:
-    """The value of a flag that was given once, or else the list."""
+def one_or_all(values: Sequence[Any]) -> Any:
+    """The value of a flag that was given once, or else all of them."""
     return values[0] if len(values) == 1 else values
 
 
 def one_or_two(words: list[str]) -> Any:
     """One value, or a pair written as "0 cap" or "0,cap". The word none stands for no value."""
     parts = [part for word in words for part in word.split(",")]
-    values = tuple(None if part.strip().lower() in ("", "none") else number_or_word(part) for part in parts)
-    return values[0] if len(values) == 1 else values
+    return one_or_all(tuple(None if part.strip().lower() in ("", "none") else number_or_word(part) for part in parts))
 
 
 def columns_by_name(pairs: list[tuple[str, str]]) -> dict[str, list[str]]:
@@ -127,10 +126,7 @@ MODEL: Flags = {
     "repeats": _switch("allow several rows for one unit and period"),
     "trials": _flag("COLUMN", "for the binomial, each row's number of trials, or one number", number_or_word),
     "alternatives": _repeated(
-        "NAME=COLUMN,...",
-        "for mlogit, a regressor's column for each category",
-        pair,
-        columns_by_name,
+        "NAME=COLUMN,...", "for mlogit, a regressor's column for each category", pair, columns_by_name
     ),
     "censored": _one_or_two("LIMIT", "a tobit's lower and upper limit, each a number, a column or none (0 none)"),
     "predetermined": _repeated("REGRESSOR", "one that may respond to earlier outcomes"),
@@ -189,9 +185,7 @@ OF_ANSWERS: Flags = {
     "outcome": _repeated("LEVEL", "a category, or a tobit's latent", number_or_word, one_or_all),
     "by": _repeated("COLUMN", "average within its values, or --att by event, cohort or period", str, one_or_all),
     "contrast": _flag(
-        "KIND",
-        "differences: reference, pairwise, sequential, or as in age=sequential",
-        word_or_settings,
+        "KIND", "differences: reference, pairwise, sequential, or as in age=sequential", word_or_settings
     ),
     "uniform": _either("intervals that cover all of --att's rows, or an event study's path, at once"),
     "population": _switch("add the variance from sampling the units and periods"),

@@ -17,7 +17,7 @@ from twoway_jax.cli.results import Results
 from twoway_jax.errors import TwowayError, listing
 from twoway_jax.reporting.formats import DOTS_PER_INCH, frame_csv
 from twoway_jax.reporting.report import FORMATS, format_of
-from twoway_jax.runtime.disk import unused_name
+from twoway_jax.runtime.files import on_os_error, unused_name
 
 _PICTURES = (".pdf", ".png", ".svg", ".eps", ".jpg", ".jpeg")
 _ASKED_FOR = ("att", "margins", "combine", "long_run", "check")  # the replies that are tables
@@ -75,25 +75,28 @@ def _check_file(path: Path, arguments: Namespace, inputs: list[Path]) -> None:
         raise TwowayError(f"{path} exists: choose another name, or add --overwrite.")
 
 
+def _in_its_folder(name: str) -> Path:
+    """The path of a file to write, once its folder is there."""
+    (path := _path(name)).parent.mkdir(parents=True, exist_ok=True)
+    return path
+
+
 def write_files(results: Results) -> None:
     """Write the folder, the tables, the plots and the predictions that the flags name."""
     arguments = results.arguments
     if arguments.out is not None:
         write_folder(results, _path(arguments.out))
         tell("note", f"The results are in {_path(arguments.out)}.")
-    for path in map(_path, arguments.table or ()):
-        path.parent.mkdir(parents=True, exist_ok=True)
+    for path in map(_in_its_folder, arguments.table or ()):
         if format_of(path) == "latex":
             results.table(arguments.ape).to_latex(path, caption=arguments.caption)
         else:
             results.table(arguments.ape).save(path)
     for kind, name in arguments.plot or ():
-        _path(name).parent.mkdir(parents=True, exist_ok=True)
-        results.plot(next(iter(results.fits.values())), kind).savefig(_path(name), dpi=DOTS_PER_INCH)
+        results.plot(next(iter(results.fits.values())), kind).savefig(_in_its_folder(name), dpi=DOTS_PER_INCH)
     if arguments.predict is not None:
         text = frame_csv(predictions(results.fits, options_for(arguments, "predict")))
-        _path(arguments.predict).parent.mkdir(parents=True, exist_ok=True)
-        _path(arguments.predict).write_text(text, encoding="utf-8")
+        _in_its_folder(arguments.predict).write_text(text, encoding="utf-8")
 
 
 def _earlier_results(folder: Path, overwrite: bool) -> list[Path]:
@@ -107,21 +110,19 @@ def _earlier_results(folder: Path, overwrite: bool) -> list[Path]:
 
 def check_writable(folder: Path) -> None:
     """Find out, leaving nothing behind, that the folder can be made and written to."""
-    try:
+    with on_os_error(f"Cannot write to {folder}"):
         nearest = next(path for path in (folder, *folder.parents) if path.is_symlink() or path.exists())
         if not nearest.is_dir():
             raise TwowayError(f"Cannot write to {folder}: {nearest} is not a folder.")
         (probe := unused_name(nearest, ".probe-")).touch(exist_ok=False)
         probe.unlink()
-    except OSError as error:
-        raise TwowayError(f"Cannot write to {folder}: {error.strerror}.") from error
 
 
 def check_folder(name: str, overwrite: bool, inputs: list[Path]) -> None:
     """Refuse a folder that cannot take the results, or where they would replace one of the `inputs`."""
     if not name:
         raise TwowayError("--out is empty: name a folder.")
-    check_writable(folder := Path(os.path.expanduser(name)))
+    check_writable(folder := _path(name))
     for path in _earlier_results(folder, overwrite):
         if path.is_dir() or path.resolve() in inputs:
             kind = "a folder" if path.is_dir() else "the saved fit" if path.suffix == ".twj" else "the data file"
@@ -130,7 +131,7 @@ def check_folder(name: str, overwrite: bool, inputs: list[Path]) -> None:
 
 def write_folder(results: Results, folder: Path) -> None:
     """Earlier results give way only once all the new ones exist, and none of them stays among the new."""
-    try:
+    with on_os_error(f"Cannot write to {folder}"):
         folder.mkdir(parents=True, exist_ok=True)
         (staging := unused_name(folder, ".partial-")).mkdir()
         try:
@@ -142,8 +143,6 @@ def write_folder(results: Results, folder: Path) -> None:
                 path.replace(target)
         finally:
             shutil.rmtree(staging, ignore_errors=True)
-    except OSError as error:
-        raise TwowayError(f"Cannot write to {folder}: {error.strerror}.") from error
 
 
 def _write_all(results: Results, folder: Path) -> None:

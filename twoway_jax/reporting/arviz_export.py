@@ -34,8 +34,7 @@ def _imported_with_another_cache() -> ModuleType:
 
 def arviz() -> ModuleType:
     """ArviZ, imported on first use because that is slow, and without its notice of coming changes."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):
         try:
             return import_module("arviz")
         except OSError:

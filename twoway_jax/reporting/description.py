@@ -64,6 +64,24 @@ class Description:
         return self.covariance.partition(" (")[0]
 
 
+def with_and(words: Iterable[str]) -> str:
+    """As in "a, b and c"."""
+    *others, last = words
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def dropped_rows(dropped: pd.DataFrame) -> tuple[pd.Series, str]:
+    """How many rows were dropped for each reason, and that in words. A single reason needs no count."""
+    counts = dropped.loc[dropped["kind"] == "row", "reason"].value_counts()
+    return counts, "; ".join(f"{reason}: {count:,}" if len(counts) > 1 else reason for reason, count in counts.items())
+
+
+def dropped_terms(dropped: pd.DataFrame) -> dict[str, list[str]]:
+    """The terms that were dropped, by reason."""
+    terms = dropped[dropped["kind"] == "term"]
+    return {reason: list(names) for reason, names in terms.groupby("reason", sort=False)["term"]}
+
+
 def brief_warnings(notes: Iterable[str]) -> list[str]:
     """One line for each of the notes that warn."""
     return list(dict.fromkeys(note.brief for note in notes if isinstance(note, Caution)))

@@ -65,11 +65,15 @@ def coefficients_title(table: pd.DataFrame) -> str:
     return "Exponentiated coefficients" if has_ratios(table) else "Coefficients"
 
 
+def groups_of(table: pd.DataFrame) -> list[str]:
+    """What a table's rows go by, beside the term and the outcome."""
+    return [str(name) for name in table.index.names if name not in ("term", "outcome", None)]
+
+
 def title_of(table: pd.DataFrame, default: str) -> str:
     """What a table of answers is called, if it says what they are."""
     quantity = table.attrs.get("quantity", default)
-    by = [str(name) for name in table.index.names if name not in ("term", "outcome", None)]
-    if by and str(quantity).startswith(ATT):  # a table may hold the overall effect too
+    if (by := groups_of(table)) and str(quantity).startswith(ATT):  # a table may hold the overall effect too
         return f"{quantity}, by {' and '.join(by)}"
     return _TITLES.get(quantity, str(quantity))
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from twoway_jax.errors import counted
-from twoway_jax.reporting.description import Description
+from twoway_jax.reporting.description import Description, dropped_rows, dropped_terms, with_and
 from twoway_jax.reporting.references import COVARIANCES, ESTIMATORS, UNCORRECTED, WORKS
 from twoway_jax.version import __version__
 
@@ -62,10 +62,8 @@ class _Citations(dict[str, str]):
 
 
 def _joined(words: Sequence[str]) -> str:
-    *others, last = (
-        [*words[:_MOST_TERMS], f"{len(words) - _MOST_TERMS} more"] if len(words) > _MOST_TERMS + 1 else words
-    )
-    return f"{', '.join(others)} and {last}" if others else last
+    is_long = len(words) > _MOST_TERMS + 1
+    return with_and([*words[:_MOST_TERMS], f"{len(words) - _MOST_TERMS} more"] if is_long else words)
 
 
 def _estimator(found: Analysis, cite: _Citations) -> Iterator[str]:
@@ -151,13 +149,13 @@ def _sample(found: Analysis) -> Iterator[str]:
     periods = "" if fit.n_periods is None else f" in {counted(fit.n_periods, 'period')}"
     units = f" of {counted(fit.n_units, 'unit')}" * fit.has_units
     yield f"The estimates use {counted(fit.nobs, 'row')}{units}{periods}."
-    if len(reasons := dropped.loc[dropped["kind"] == "row", "reason"].value_counts()):
-        counts = "; ".join(f"{reason}: {count:,}" if len(reasons) > 1 else reason for reason, count in reasons.items())
+    reasons, counts = dropped_rows(dropped)
+    if len(reasons):
         yield f"We leave out {counted(reasons.sum(), 'row')} ({counts})."
         if any(reason.startswith("infinite") for reason in reasons.index):
             yield "A fixed effect is infinite where its group's outcomes are all at one extreme, such as zero."
-    for reason, terms in dropped[dropped["kind"] == "term"].groupby("reason", sort=False)["term"]:
-        yield f"We drop {_joined(list(terms))} ({reason})."
+    for reason, terms in dropped_terms(dropped).items():
+        yield f"We drop {_joined(terms)} ({reason})."
     if found.is_weighted:
         yield _WEIGHTS[found.weights_type]
 

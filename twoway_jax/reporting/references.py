@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from twoway_jax.reporting.description import with_and
+
 
 class Work(NamedTuple):
     """A published work: how a text cites it, and its entry in a list of references."""
@@ -11,8 +13,8 @@ class Work(NamedTuple):
 
 
 def _work(authors: str, year: int, title: str, source: str) -> Work:
-    *others, last = (name.partition(",")[0] for name in authors.split("; "))
-    names = f"{others[0]} et al." if len(others) > 2 else " and ".join(filter(None, [", ".join(others), last]))
+    surnames = [name.partition(",")[0] for name in authors.split("; ")]
+    names = f"{surnames[0]} et al." if len(surnames) > 3 else with_and(surnames)
     return Work(f"{names} ({year})", f"{authors} ({year}). {title}. {source}.")
 
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from twoway_jax.errors import TwowayError, checks_options, missing_attribute
 from twoway_jax.reporting.formats import csv_text
 from twoway_jax.reporting.labels import Label, latex_of
+from twoway_jax.runtime.files import on_os_error
 
 Destination = str | os.PathLike[str]
 
@@ -41,10 +42,8 @@ def _as_path(path: Destination) -> Path:
 
 def _written(text: str, path: Destination | None) -> str:
     if path is not None:
-        try:
+        with on_os_error(f"Cannot write {path}"):
             _as_path(path).write_text(text.removesuffix("\n") + "\n", encoding="utf-8")
-        except OSError as error:
-            raise TwowayError(f"Cannot write {path}: {error.strerror}.") from error
     return text
 
 

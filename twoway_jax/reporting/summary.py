@@ -7,13 +7,14 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from twoway_jax.errors import counted, listing
-from twoway_jax.reporting.description import CORRECTIONS, Description
+from twoway_jax.reporting.description import CORRECTIONS, Description, dropped_rows, dropped_terms, with_and
 from twoway_jax.reporting.formats import (
     APE,
     ATT,
     RATIOS_NOTE,
     Precision,
     coefficients_title,
+    groups_of,
     has_ratios,
     left_out_notes,
     p_value,
@@ -112,20 +113,17 @@ def estimator_facts(fit: Description, of_method: dict[str, str]) -> dict[str, st
 
 def sample_facts(fit: Description, dropped: pd.DataFrame) -> dict[str, str]:
     """A summary's lines on the fixed effects, and on the rows and terms used or dropped."""
-    reasons = dropped.loc[dropped["kind"] == "row", "reason"].value_counts()
-    terms = dropped[dropped["kind"] == "term"]
-    why = "; ".join(f"{reason}: {count:,}" if len(reasons) > 1 else reason for reason, count in reasons.items())
+    reasons, why = dropped_rows(dropped)
     with_roles = ("unit", "period") if fit.has_units else ()
-    *others, last = (f"{side} ({name})" if side in with_roles else name for side, name in fit.effects.items())
+    sets = (f"{side} ({name})" if side in with_roles else name for side, name in fit.effects.items())
     counts = {"row": fit.nobs, "unit": fit.n_units if fit.has_units else None, "period": fit.n_periods}
     facts = {
-        "Effects": f"{', '.join(others)} and {last}" if others else last,
+        "Effects": with_and(sets),
         "Used": ", ".join(counted(count, noun) for noun, count in counts.items() if count is not None),
         "Dropped rows": f"{reasons.sum():,} ({why})" if why else "none",
     }
-    if len(terms):
-        by_reason = terms.groupby("reason", sort=False)["term"]
-        facts["Dropped terms"] = "; ".join(f"{listing(names, _MOST_NAMES)} ({why})" for why, names in by_reason)
+    if terms := dropped_terms(dropped):
+        facts["Dropped terms"] = "; ".join(f"{listing(names, _MOST_NAMES)} ({why})" for why, names in terms.items())
     return facts
 
 
@@ -155,8 +153,7 @@ def estimates_grid(title: str, table: pd.DataFrame, labels: Labels, digits: int 
         [label, *(_number(column, value, precision.style(row)) for column, value in row.items())]
         for label, (_, row) in zip(row_labels(table.index, labels), table.iterrows(), strict=True)
     ]
-    is_grouped = set(table.index.names) - {"term", "outcome", None}
-    notes = [f"Averaged over {count} rows{' in each group' if is_grouped else ''}."] if count else []
+    notes = [f"Averaged over {count} rows{' in each group' if groups_of(table) else ''}."] if count else []
     if test := table.attrs.get("test"):
         notes.append(
             f"All differences are zero: χ²({test['df']}) = {test['statistic']:.2f}, {p_value(test['p-value'])}."

@@ -1,1 +1,1 @@
-"""What knows about XLA and devices, and nothing about statistics."""
+"""What knows about XLA, devices and files, and nothing about statistics."""

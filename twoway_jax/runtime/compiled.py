@@ -156,9 +156,8 @@ def _run(call: ProgramCall, leaves: list[Any]) -> Any:
 
 def _effort_for(data: Any) -> Effort:
     """It depends on shapes alone, so a result never depends on what has run before."""
-    if hasattr(data, "layout") and hasattr(
-        data, "y"
-    ):  # a panel: the effects of all sides but the longest make a dense square
+    # In a panel, the effects of all sides but the longest make a dense square.
+    if hasattr(data, "layout") and hasattr(data, "y"):
         n_cells = max(data.y.size, sum(map(data.layout.size, data.layout.sides[1:])) ** 2)
     else:
         n_cells = max((getattr(leaf, "size", 1) for leaf in jax.tree.leaves(data)), default=0)

@@ -5,13 +5,13 @@ import os
 import re
 import stat
 import sys
-import uuid
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 
 from twoway_jax.errors import TwowayError, warn
+from twoway_jax.runtime.files import replacing
 
 VARIABLE, SIZE_VARIABLE = "TWOWAY_JAX_CACHE", "TWOWAY_JAX_CACHE_MB"
 _OFF = ("", "0", "off", "no", "false", "none")
@@ -40,11 +40,6 @@ def most_bytes() -> int:
     if not re.fullmatch(r"\d+(\.\d*)?", given):
         raise TwowayError(f"{SIZE_VARIABLE} must be a number of megabytes, such as {_USUAL_MEGABYTES}, not {given!r}.")
     return int(float(given) * 1e6)
-
-
-def unused_name(folder: Path, prefix: str) -> Path:
-    """A path for a draft. `tempfile` would try two billion names in a folder that Windows denies."""
-    return folder / f"{prefix}{uuid.uuid4().hex[:12]}"
 
 
 def _others_can_write(status: os.stat_result) -> bool:
@@ -91,13 +86,8 @@ class Folder:
         """Others see the whole entry or none of it."""
         with suppress(OSError):
             self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
-            draft = unused_name(self.path, f"{key}.twjx.")
-            try:
-                with open(draft, "xb", opener=partial(os.open, mode=0o600)) as file:
-                    file.write(_seal(key, content) + content)
-                os.replace(draft, self.path / f"{key}.twjx")
-            finally:
-                draft.unlink(missing_ok=True)
+            with replacing(self.path / f"{key}.twjx", f"{key}.twjx.", 0o600) as file:
+                file.write(_seal(key, content) + content)
             _room[self] = _room.get(self, 0) - _SEAL_SIZE - len(content)
             if _room[self] < 0:
                 _room[self] = int(_SHARE_BETWEEN_SWEEPS * self.most_bytes)

@@ -26,9 +26,8 @@ class GroupState(NamedTuple):
 
     params: Params
     log_steps: dict[str, Array]  # ln a: one for "common", and one for each group of a side
-    slope_shift: dict[
-        str, Array
-    ]  # (d, G): how the prior's gradient in each shorter side's effects differs from that at the mode
+    # (d, G): how the prior's gradient in each shorter side's effects differs from that at the mode
+    slope_shift: dict[str, Array]
 
 
 class _Point(NamedTuple):
@@ -85,8 +84,7 @@ def _move_common(density: Density, anchor: Anchor, state: GroupState, luck: _Luc
     n_common, short_sides = len(state.params.common), density.panel.layout.sides[1:]
     n_blocks, step_size = max(1, -(-n_common // BLOCK_SIZE)), jnp.exp(state.log_steps["common"])
     block_of = jnp.argsort(luck.spare) % n_blocks if n_blocks > 1 else jnp.zeros(n_common, int)
-    # Directions that a test holds fixed have no column in the root.
-    block_of = jnp.where((anchor.arrow.common_root != 0).any(0), block_of, n_blocks)
+    block_of = jnp.where(anchor.movable, block_of, n_blocks)
 
     @jax.jit
     def evaluate(start: Params, move: Array) -> _Point:

@@ -19,6 +19,11 @@ class Anchor(NamedTuple):
     roots: dict[str, Array]  # side -> (d, d, G), R with R'R the inverse of each group's curvature
     prior_gradients: dict[str, dict[str, Array]]  # whose terms -> in whose effects -> (d, G)
 
+    @property
+    def movable(self) -> Array:
+        """(p,) False for the directions that a test holds fixed, which have no column in the root."""
+        return (self.arrow.common_root != 0).any(0)
+
 
 class Draw(NamedTuple):
     """What is kept of one step of one chain."""

@@ -28,7 +28,7 @@ def _params_at(density: Density, anchor: Anchor, position: White) -> Params:
 
 def _live(density: Density, anchor: Anchor) -> White:
     """Which whitened coordinates move anything."""
-    border = jnp.concatenate([anchor.arrow.corner.free, (anchor.arrow.common_root != 0).any(0)])
+    border = jnp.concatenate([anchor.arrow.corner.free, anchor.movable])
     return White(density.panel.free[density.panel.layout.sides[0]], border)
 
 

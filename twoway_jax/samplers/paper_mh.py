@@ -31,8 +31,7 @@ class PaperState(NamedTuple):
 
 def _spreads(density: Density, anchor: Anchor) -> Array:
     """Each coordinate's standard deviation given the others; zero for those held, the first unit's effect too."""
-    movable = (anchor.arrow.common_root != 0).any(0)
-    common = jnp.where(movable, jnp.abs(anchor.arrow.common_diagonal) ** -0.5, 0.0)
+    common = jnp.where(anchor.movable, jnp.abs(anchor.arrow.common_diagonal) ** -0.5, 0.0)
     effects = {side: jnp.sqrt(blocks.inner(root, root)) for side, root in anchor.roots.items()}
     if UNIT in effects and len(effects) > 1:
         first_full_unit = jnp.argmax(density.panel.free[UNIT].sum(0))

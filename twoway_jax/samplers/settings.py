@@ -75,9 +75,12 @@ class NUTS(Sampler):
             raise TwowayError(f"`target_accept` must lie between 0 and 1, not {self.target_accept!r}.")
 
 
+SAMPLERS: dict[str, type[Sampler]] = {"mh": MH, "nuts": NUTS}
+
+
 def as_sampler(sampler: str | Sampler) -> Sampler:
     """A sampler's settings, from its name or as given."""
     if isinstance(sampler, MH | NUTS):
         return sampler
-    check_choice("sampler", sampler, ("mh", "nuts"))
-    return MH() if sampler == "mh" else NUTS()
+    check_choice("sampler", sampler, SAMPLERS)
+    return SAMPLERS[str(sampler)]()

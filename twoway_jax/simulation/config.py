@@ -31,11 +31,22 @@ from twoway_jax.errors import TwowayError, check_choice
 from twoway_jax.reading.files import read
 from twoway_jax.reporting.formats import DOTS_PER_INCH, frame_csv
 from twoway_jax.reporting.tables import Comparison
-from twoway_jax.simulation import sections
+from twoway_jax.runtime.files import on_os_error
 from twoway_jax.simulation.designs import PanelDesign
 from twoway_jax.simulation.networks import NetworkDesign
 from twoway_jax.simulation.report import Study
-from twoway_jax.simulation.sections import Section, check_keys, estimators_of, file_name, inside, sections_of, value_of
+from twoway_jax.simulation.sections import (
+    Section,
+    check_distinct,
+    check_iterations,
+    check_keys,
+    estimators_of,
+    file_name,
+    inside,
+    read_toml,
+    sections_of,
+    value_of,
+)
 from twoway_jax.simulation.studies import Plan, balanced
 
 _NOT_IN_A_FILE = ("formula", "data", "functions", "progress", "unknown")
@@ -124,8 +135,7 @@ class FitTable:
         for label, options in estimators.items():
             with inside(f"The estimator {label!r}"):
                 check_keys(options, [*_FIT_OPTIONS, *_REFINING])
-                if "iterations" in options and "bootstrap" not in options:
-                    raise TwowayError("`iterations` has no meaning without `bootstrap`.")
+                check_iterations(options)
         estimators = {label: shared | options for label, options in estimators.items()}
         shown = {key: section[key] for key in _SHOWN if key in section}
         for name in shown.keys() & OF_COMPARE:
@@ -173,7 +183,7 @@ def _plan(section: Section) -> Plan:
         check_keys(section, ["name", "scenario", *_RUN_KEYS, *_BALANCED_KEYS, *design.parameters()])
         value_of(section, "family", str)
         scenario = balanced(**given)
-    estimators = sections.estimators_of(section) if "estimators" in section else None
+    estimators = estimators_of(section) if "estimators" in section else None
     return Plan.of(scenario, estimators, **{key: section[key] for key in ("replications", "seed") if key in section})
 
 
@@ -187,7 +197,7 @@ def plans_of(config: Section, replications: int | None = None) -> dict[str, Plan
                 plans += [(f"{name}, T = {length}", _plan(given | {"n_periods": length})) for length in lengths]
             else:
                 plans.append((name, _plan(given)))
-    sections.check_distinct([name for name, _ in plans])
+    check_distinct([name for name, _ in plans])
     return dict(plans)
 
 
@@ -199,11 +209,9 @@ def run_plan(name: str, plan: Plan, folder: Path, progress: bool) -> Study:
 
 
 def _write(path: Path, text: str) -> None:
-    try:
+    with on_os_error(f"Cannot write {path}"):
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(text, encoding="utf-8")
-    except OSError as error:
-        raise TwowayError(f"Cannot write {path}: {error.strerror}.") from error
 
 
 def _studies(config: Section, folder: Path, replications: int | None, progress: bool) -> Iterator[str]:
@@ -266,7 +274,7 @@ def run(
     `data` and `replications` replace the file's own. Studies resume from the checkpoints in `out`.
     """
     path = Path(config)
-    settings, folder = sections.read_toml(path), Path("results", path.stem) if out is None else Path(out)
+    settings, folder = read_toml(path), Path("results", path.stem) if out is None else Path(out)
     with inside(str(path)):
         check_keys(settings, ("title", "defaults", "study", "table", "data"))
         title = value_of(settings, "title", str, path.stem)

@@ -1,6 +1,6 @@
 """Simulated panels with known coefficients and partial effects. The defaults are those of Yan et al. (2026)."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property, lru_cache
 from numbers import Real
@@ -32,6 +32,11 @@ class Tables(NamedTuple):
     y: np.ndarray
     x: np.ndarray  # (lags + 1, T, N): the lags, then z
     eta: np.ndarray  # (d, T, N), the true index
+
+
+def generator_of(seed: int, replication: int) -> np.random.Generator:
+    """The random numbers of one of a seed's panels, which do not depend on the others'."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(replication,)))
 
 
 def _numbers(name: str, value: Any, many: bool = False) -> Any:
@@ -136,9 +141,6 @@ class PanelDesign:
             values[self.law.parameter] = self.law_parameters[0]
         return pd.Series(values, name="True").rename_axis("term")
 
-    def draw(self, seed: int, replication: int) -> Tables:
-        return self.tables(np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(replication,))))
-
     def tables(self, rng: np.random.Generator) -> Tables:
         return self._unfold(rng, rng.normal(size=(self.dim, self.n_units)), n_calendars=1)
 
@@ -195,7 +197,7 @@ class PanelDesign:
 
     @property
     def level(self) -> float:
-        return float(_population_mean(self, PanelDesign.mean_level))
+        return float(self._population_mean(PanelDesign.mean_level))
 
     def label_effects(self, effects: np.ndarray) -> pd.Series:
         index = pd.Index(self.terms, name="term")
@@ -205,7 +207,18 @@ class PanelDesign:
 
     @property
     def ape(self) -> pd.Series:
-        return self.label_effects(_population_mean(self, PanelDesign.mean_effects))
+        return self.label_effects(self._population_mean(PanelDesign.mean_effects))
+
+    @lru_cache(maxsize=64)  # noqa: B019 (a design is a few numbers, and equal ones should share the result)
+    def _population_mean(self, of_panel: Callable[["PanelDesign", Tables], Any]) -> np.ndarray:
+        return np.mean([of_panel(self, tables) for tables in self._population()], axis=0)
+
+    def _population(self) -> Iterator[Tables]:
+        """Many units, each with time effects of its own and its α at a quantile, which cuts their mean's noise."""
+        rng, shares = np.random.default_rng(0), (np.arange(_POPULATION_UNITS) + 0.5) / _POPULATION_UNITS
+        quantiles = np.tile(scipy.special.ndtri(shares), (self.dim, 1))
+        for part in np.split(rng.permuted(quantiles, axis=1), _POPULATION_PARTS, axis=1):
+            yield self._unfold(rng, part, part.shape[1])
 
 
 def _law_parameters(name: str | None, given: dict[str, Any]) -> dict[str, Any]:
@@ -222,15 +235,6 @@ def _law_parameters(name: str | None, given: dict[str, Any]) -> dict[str, Any]:
     if _numbers(name, value) <= 0:
         raise TwowayError(f"`{name}` must be positive, not {value!r}.")
     return {"law_parameters": (float(value),)}
-
-
-@lru_cache(maxsize=64)
-def _population_mean(design: PanelDesign, of_panel: Callable[[PanelDesign, Tables], Any]) -> np.ndarray:
-    """The mean over many units, each with time effects of its own and its α at a quantile, which cuts the noise."""
-    rng = np.random.default_rng(0)
-    quantiles = np.tile(scipy.special.ndtri((np.arange(_POPULATION_UNITS) + 0.5) / _POPULATION_UNITS), (design.dim, 1))
-    parts = np.split(rng.permuted(quantiles, axis=1), _POPULATION_PARTS, axis=1)
-    return np.mean([of_panel(design, design._unfold(rng, part, part.shape[1])) for part in parts], axis=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -306,4 +310,4 @@ def simulate(
     check_count("seed", seed, 0)
     check_count("replication", replication, 0)
     design = PanelDesign.of(family, n_units=n_units, n_periods=n_periods, dynamic=dynamic, **parameters)
-    return Simulated(design, design.draw(seed, replication))
+    return Simulated(design, design.tables(generator_of(seed, replication)))

@@ -82,6 +82,12 @@ class Law:
         return y.astype(int) if OUTCOMES[FAMILIES[self.family].outcome].discrete else y, self.lagged(y)
 
 
+def lognormal(mean: np.ndarray, relative_variance: np.ndarray, shock: np.ndarray) -> np.ndarray:
+    """A flow with this mean and this variance over its square, from a standard normal shock."""
+    log_variance = np.log1p(relative_variance)
+    return mean * np.exp(np.sqrt(log_variance) * shock - log_variance / 2)
+
+
 def _binary(noise: Noise, rng: Generator, eta: np.ndarray, _: np.ndarray) -> Drawn:
     y = (eta[0] + noise(rng, size=eta.shape[1:]) > 0).astype(int)
     return y, y

@@ -1,8 +1,7 @@
 """Simulated networks: every ordered pair of nodes in every period, with three sets of effects."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from numbers import Real
 from typing import Any
 
@@ -11,8 +10,8 @@ import pandas as pd
 
 from twoway_jax.errors import TwowayError, check_choice, check_count
 from twoway_jax.families import Family
-from twoway_jax.simulation.designs import PanelDesign, Simulated, Tables
-from twoway_jax.simulation.laws import LAWS, Law
+from twoway_jax.simulation.designs import PanelDesign, Simulated, Tables, generator_of
+from twoway_jax.simulation.laws import LAWS, Law, lognormal
 
 _FLOWS = "ppml"
 _NETWORK_LAWS = {"logit": LAWS["logit"], "probit": LAWS["probit"], _FLOWS: LAWS["poisson"]}  # flows take the mean alone
@@ -69,11 +68,6 @@ class NetworkDesign(PanelDesign):
     def _pairs(self) -> tuple[np.ndarray, ...]:
         return np.nonzero(~np.eye(self.n_units, dtype=bool))
 
-    def _flow(self, mean: np.ndarray, shock: np.ndarray) -> np.ndarray:
-        """Lognormal, with the variance mean ** variance_power."""
-        log_variance = np.log1p(mean ** (self.variance_power - 2))
-        return mean * np.exp(np.sqrt(log_variance) * shock - log_variance / 2)
-
     def tables(self, rng: np.random.Generator) -> Tables:
         """Tables (T, pairs). A first period, from the static model, supplies the first lag."""
         origin, destination = self._pairs
@@ -86,7 +80,8 @@ class NetworkDesign(PanelDesign):
             index = sum(self.lag_coef) * lag + self.z_coef * z + effects
             if self.family == _FLOWS:
                 shock = rho * shock + np.sqrt(1 - rho**2) * rng.normal(size=len(z))
-                y = self._flow(np.exp(index), shock)
+                mean = np.exp(index)
+                y = lognormal(mean, mean ** (self.variance_power - 2), shock)
             else:
                 y = self.law.draw(rng, index[None], np.zeros(0))[0]
             periods.append((y, np.stack([lag, z]), index[None]))
@@ -100,19 +95,9 @@ class NetworkDesign(PanelDesign):
         ids = {"origin": origin, "destination": destination, "time": time}
         return pd.DataFrame(ids | {name: table.T.ravel() for name, table in values.items()})
 
-    @property
-    def ape(self) -> pd.Series:
-        return self.label_effects(_population_mean(self, PanelDesign.mean_effects))
-
-    @property
-    def level(self) -> float:
-        return float(_population_mean(self, PanelDesign.mean_level))
-
-
-@lru_cache(maxsize=64)
-def _population_mean(design: NetworkDesign, of_network: Callable[[PanelDesign, Tables], Any]) -> np.ndarray:
-    count = 1 + _POPULATION_ROWS // (design.n_units**2 * design.n_periods)
-    return np.mean([of_network(design, design.draw(_POPULATION_SEED, number)) for number in range(count)], axis=0)
+    def _population(self) -> Iterator[Tables]:
+        for number in range(1 + _POPULATION_ROWS // (self.n_units**2 * self.n_periods)):
+            yield self.tables(generator_of(_POPULATION_SEED, number))
 
 
 def simulate_network(
@@ -140,4 +125,4 @@ def simulate_network(
     check_count("seed", seed, 0)
     check_count("replication", replication, 0)
     design = NetworkDesign.of(family, n_units=n_nodes, n_periods=n_periods, dynamic=dynamic, **parameters)
-    return Simulated(design, design.draw(seed, replication))
+    return Simulated(design, design.tables(generator_of(seed, replication)))

@@ -13,6 +13,7 @@ import pandas as pd
 
 from twoway_jax.errors import TwowayError, listing
 from twoway_jax.estimators.failure_causes import count_failures, describe_failures
+from twoway_jax.runtime.files import on_os_error, replacing
 from twoway_jax.simulation.scenario import REJECTS, Key, Scenario
 
 _DIGITS = {"Bias %": 1, "SD": 4, "SE/SD": 2, "Coverage": 3, "RMSE": 4}
@@ -62,18 +63,11 @@ class Checkpoint:
         return [records]
 
     def write(self, parts: list[Records]) -> None:
-        """Replace the file in one step, so that an interruption leaves the old one whole."""
-        draft = self.path.with_name(f"{self.path.name}.{os.getpid()}.part")
-        try:
+        """Replace the file. An interruption leaves the old one whole."""
+        with on_os_error(f"The checkpoint {self.path} cannot be written"):
             self.path.parent.mkdir(parents=True, exist_ok=True)
-            try:
-                with draft.open("wb") as file:
-                    np.savez(file, settings=json.dumps(self.settings), **Records.joined(parts)._asdict())
-                draft.replace(self.path)
-            finally:
-                draft.unlink(missing_ok=True)
-        except OSError as error:
-            raise TwowayError(f"The checkpoint {self.path} cannot be written: {error.strerror}.") from error
+            with replacing(self.path) as file:
+                np.savez(file, settings=json.dumps(self.settings), **Records.joined(parts)._asdict())
 
 
 def _measures(truth: np.ndarray, estimate: np.ndarray, se: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> list:

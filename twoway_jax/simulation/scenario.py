@@ -16,7 +16,7 @@ from twoway_jax.estimators.methods import method_of
 from twoway_jax.preparation.options import Options
 from twoway_jax.preparation.set_up import read_sample
 from twoway_jax.sample.sample import Sample
-from twoway_jax.simulation.designs import LEVEL_CATEGORY, PanelDesign
+from twoway_jax.simulation.designs import LEVEL_CATEGORY, PanelDesign, generator_of
 
 Key = tuple[str, str]  # a kind of quantity, such as "coef" or "ape", and a term
 Measures = dict[Key, np.ndarray]  # each an estimate, its standard error, and the ends of its 95% interval
@@ -35,11 +35,6 @@ def measures(kind: str, table: pd.DataFrame) -> Measures:
     """The lines of a table with `tidy`'s columns. A category's line is named like its coefficient, "category~term"."""
     names = ["~".join(map(str, key[::-1])) if isinstance(key, tuple) else str(key) for key in table.index]
     return {(kind, name): line for name, line in zip(names, table.to_numpy()[:, [0, 1, 4, 5]], strict=True)}
-
-
-def rejection(name: str, rejects: bool) -> Measures:
-    """The outcome of a test."""
-    return {(REJECTS, name): np.array([rejects, 0.0, np.nan, np.nan])}
 
 
 @dataclass(frozen=True)
@@ -84,7 +79,7 @@ class Scenario(ABC):
 
     def replication(self, seed: int, number: int) -> DrawnPanel:
         """The panel with this number in a study, which does not depend on the others."""
-        return self.draw(np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(number,))))
+        return self.draw(generator_of(seed, number))
 
     def sample(self, options: Options, data: pd.DataFrame) -> Sample:
         """A panel's complete rows, as an estimator's model needs them."""
@@ -150,11 +145,8 @@ class Balanced(Scenario):
 
     def sample(self, options: Options, data: pd.DataFrame) -> Sample:
         """The data cannot show that a latent outcome's lag is one, but the default bandwidth depends on it."""
-        sample, lags, method = (
-            super().sample(options, data),
-            tuple(range(len(self.design.lag_coef))),
-            method_of(options),
-        )
+        sample, method = super().sample(options, data), method_of(options)
+        lags = tuple(range(len(self.design.lag_coef)))
         if method.rebuilds_lags and _n_rebuildable(sample) < len(lags):
             raise TwowayError(
                 f"The design's lag is no function of y, so method={method.name!r} cannot rebuild it: "

@@ -1,4 +1,4 @@
-"""Reading a TOML file, so that every mistake in it is named."""
+"""Reading a TOML file and its estimators, so that every mistake in it is named."""
 
 import re
 import tomllib
@@ -8,19 +8,18 @@ from pathlib import Path
 from typing import Any
 
 from twoway_jax.errors import TwowayError, check_choice
-from twoway_jax.samplers.settings import MH, NUTS
+from twoway_jax.runtime.files import on_os_error
+from twoway_jax.samplers.settings import SAMPLERS
 
 Section = dict[str, Any]
 _KINDS = {str: "text", dict: "a table", list: "a list", bool: "true or false"}
-_SAMPLERS: dict[str, Any] = {"mh": MH, "nuts": NUTS}
 
 
 def read_toml(path: Path) -> Section:
     """A TOML file's contents."""
     try:
-        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except OSError as error:
-        raise TwowayError(f"Cannot read {path}: {error.strerror}.") from error
+        with on_os_error(f"Cannot read {path}"):
+            return tomllib.loads(path.read_text(encoding="utf-8-sig"))
     except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
         raise TwowayError(f"{path} is not valid TOML: {error}.") from error
 
@@ -76,6 +75,12 @@ def check_distinct(names: list[str]) -> None:
             raise TwowayError(f"Two sections would write to one file: give {name!r} a `name` of its own.")
 
 
+def check_iterations(options: Mapping[str, Any]) -> None:
+    """Refuse an estimator that would iterate a bootstrap that it lacks."""
+    if "iterations" in options and "bootstrap" not in options:
+        raise TwowayError("`iterations` has no meaning without `bootstrap`.")
+
+
 def estimators_of(section: Section) -> dict[str, Section]:
     """Label -> options. A sampler's settings are a table, such as {kind = "mh", chains = 1, draws = 200}."""
     estimators = {}
@@ -83,11 +88,11 @@ def estimators_of(section: Section) -> dict[str, Section]:
         estimators[label] = options = dict(value_of(section["estimators"], label, dict))
         if isinstance(settings := options.get("sampler"), dict):
             with inside(f"The sampler of {label!r}"):
-                check_choice("kind", kind := settings.get("kind", "mh"), _SAMPLERS)
-                check_keys(settings, ["kind", *_SAMPLERS[kind].__dataclass_fields__])
+                check_choice("kind", kind := settings.get("kind", "mh"), SAMPLERS)
+                check_keys(settings, ["kind", *SAMPLERS[kind].__dataclass_fields__])
                 if not isinstance(settings.get("target_accept", 0.5), int | float):
                     raise TwowayError(f"`target_accept` must be a number, not {settings['target_accept']!r}.")
-                options["sampler"] = _SAMPLERS[kind](**{key: settings[key] for key in settings.keys() - {"kind"}})
+                options["sampler"] = SAMPLERS[kind](**{key: settings[key] for key in settings.keys() - {"kind"}})
     if not estimators:
         raise TwowayError("`estimators` is empty: add one, such as Penalty = {method = 'penalty'}.")
     return estimators

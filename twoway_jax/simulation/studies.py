@@ -29,6 +29,7 @@ from twoway_jax.simulation.designs import PanelDesign
 from twoway_jax.simulation.networks import NetworkDesign
 from twoway_jax.simulation.report import Checkpoint, Records, Study
 from twoway_jax.simulation.scenario import Balanced, DrawnPanel, Scenario
+from twoway_jax.simulation.sections import check_iterations, inside
 
 _FIT_OPTIONS = ("method", "correction", "bandwidth", "vcov", "sampler", "seed", "expected", "splits", "ridge")
 _MODEL_OPTIONS = ("formula", "family", "predetermined")  # in place of the design's own
@@ -36,9 +37,8 @@ _FURTHER_OPTIONS = ("bootstrap", "iterations", "bias_rows")
 _SHORT_CHAINS = {"mh": MH(chains=1, warmup=40, draws=150), "nuts": NUTS(chains=1, warmup=100, draws=100)}
 DEFAULT_ESTIMATORS: dict[str, dict[str, Any]] = {"Uncorrected": {"method": "mle"}, "Penalty": {"method": "penalty"}}
 _TRIAL_PANELS = 20
-_FirstFits = dict[
-    tuple[str, bool], FirstFit
-]  # of one panel, by the model and by whether weights are laid out as copies
+# Of one panel, by the model and by whether weights are laid out as copies.
+_FirstFits = dict[tuple[str, bool], FirstFit]
 _BETWEEN_CHECKPOINTS = 25  # replications
 
 
@@ -78,9 +78,8 @@ class StudiedEstimator:
         options = Options(**settings)
         bias_rows = given.get("bias_rows", "all")
         check_settings(method_of(options), AverageSettings(bias_rows=bias_rows))
+        check_iterations(given)
         if "bootstrap" not in given:
-            if "iterations" in given:
-                raise TwowayError("`iterations` has no meaning without `bootstrap`.")
             return cls(options, bias_rows, model=str(model or ""))
         if "vcov" in given:
             raise TwowayError("`vcov` has no meaning beside `bootstrap`, which gives the standard errors.")
@@ -94,11 +93,6 @@ class StudiedEstimator:
         return {name: str(value) for name, value in settings.items()} | ({"model": self.model} if self.model else {})
 
 
-def about(label: str, error: TwowayError) -> TwowayError:
-    """The same error, with the estimator that it concerns."""
-    return TwowayError(f"In the estimator {label!r}: {error}")
-
-
 def read_estimators(scenario: Scenario, estimators: Any) -> dict[str, StudiedEstimator]:
     """A study's `estimators`, checked, by label."""
     example = '{"Penalty": {"method": "penalty"}}'
@@ -108,10 +102,8 @@ def read_estimators(scenario: Scenario, estimators: Any) -> dict[str, StudiedEst
     for label, given in estimators.items():
         if not isinstance(label, str) or not isinstance(given, Mapping):
             raise TwowayError(f"`estimators` must map labels to options, as in {example}, not {label!r} to {given!r}.")
-        try:
+        with inside(f"In the estimator {label!r}"):
             studied[label] = StudiedEstimator.of(scenario, given)
-        except TwowayError as error:
-            raise about(label, error) from None
     return studied
 
 
@@ -142,10 +134,8 @@ class Runner:
     def check(self) -> None:
         """Refuse the estimators that do not suit the design."""
         for label, estimator in self.estimators.items():
-            try:
+            with inside(f"In the estimator {label!r}"):
                 self._check(estimator)
-            except TwowayError as error:
-                raise about(label, error) from None
 
     def _fit(self, options: Options, model: str, draw: DrawnPanel, firsts: _FirstFits) -> Fit:
         """The estimators of one model share its sample and its MLE."""
@@ -179,8 +169,7 @@ class Runner:
     def run(self, number: int) -> Records:
         """One replication."""
         draw, firsts = self.scenario.replication(self.seed, number), _FirstFits()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", TwowayWarning)
+        with warnings.catch_warnings(action="ignore", category=TwowayWarning):
             outcomes = [self._measured(estimator, draw, number, firsts) for estimator in self.estimators.values()]
         tables, failures, lost = map(np.array, zip(*outcomes, strict=True))
         parts = (np.array(list(draw.truth.values())), *tables.swapaxes(0, 1), failures, lost)
@@ -231,9 +220,8 @@ class Plan:
         described = [[label, estimator.describe()] for label, estimator in estimators.items()]
         late = {key: value for key, value in scenario.settings.items() if key in ("ape", "population", "level")}
         early = {key: value for key, value in scenario.settings.items() if key not in late}
-        return (
-            early | {"estimators": described, "seed": self.runner.seed} | late
-        )  # a checkpoint's name keeps this order
+        # A checkpoint's name keeps this order.
+        return early | {"estimators": described, "seed": self.runner.seed} | late
 
     @in_float64
     def run(self, progress: bool, checkpoint: str | os.PathLike | None = None, title: str = "Study") -> Study:

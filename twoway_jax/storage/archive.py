@@ -3,7 +3,6 @@
 import io
 import json
 import os
-import secrets
 import zipfile
 import zlib
 from pathlib import Path
@@ -12,6 +11,7 @@ from typing import IO, Any
 import numpy as np
 
 from twoway_jax.errors import TwowayError
+from twoway_jax.runtime.files import on_os_error, replacing
 from twoway_jax.storage.migrations import migrated
 
 FORMAT = 3
@@ -47,19 +47,10 @@ def _write_zip(file: IO[bytes], document: dict[str, Any]) -> None:
 
 def write(path: Path, document: dict[str, Any]) -> None:
     """Write a document whose leaves may be arrays. An earlier file stays whole until the new one is complete."""
-    draft = path.parent / f".{secrets.token_hex(8)}.part"
-    try:
-        file = draft.open("xb")
-        try:
-            with file:
-                _write_zip(file, document)
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
-    except OSError as error:
-        raise TwowayError(f"Cannot write {path}: {error.strerror or error}.") from error
+    with on_os_error(f"Cannot write {path}"), replacing(path) as file:
+        _write_zip(file, document)
+        file.flush()
+        os.fsync(file.fileno())
 
 
 def _read_zip(path: Path, file: IO[bytes]) -> dict[str, Any]:
@@ -80,10 +71,8 @@ def _read_zip(path: Path, file: IO[bytes]) -> dict[str, Any]:
 
 def read(path: Path) -> dict[str, Any]:
     """A saved document, in the current format."""
-    try:
+    with on_os_error(f"Cannot read {path}"):
         file = path.open("rb")
-    except OSError as error:
-        raise TwowayError(f"Cannot read {path}: {error.strerror or error}.") from error
     with file:
         start = file.read(_FIRST_NAME.stop)
         try:

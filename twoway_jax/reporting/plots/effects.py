@@ -33,7 +33,7 @@ def effects(
         marks = _paths(axes, finite, calendar) if side == "period" else _histograms(axes, finite, noun)
         title = f"Fixed effects of {one_line(name)}"
         if has_categories:
-            # Each category has limits of its of_set, so one count for the panel would count a unit several times.
+            # Each category has limits of its own, so one count for the panel would count a unit several times.
             names = [_entry(category, part["Estimate"], noun) for category, part in parts.items()]
             place = {"loc": "upper left", "bbox_to_anchor": (0, -0.2), "alignment": "left", "fontsize": "small"}
             add_legend(axes, marks, names, title=f"Category, against {one_line(base)}", **place)
