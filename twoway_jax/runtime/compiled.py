@@ -10,8 +10,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 
-from twoway_jax.runtime import code_space, executables, progress, threads, xla
-from twoway_jax.runtime.executables import Call, Executable, Leaf
+from twoway_jax.runtime import executables, memory, progress, xla
+from twoway_jax.runtime.executables import Executable, Leaf, ProgramCall
 from twoway_jax.runtime.xla import Effort
 
 P = ParamSpec("P")
@@ -25,10 +25,10 @@ _MOST_PROGRAMS = 2_000
 _settings: Any = jax.config
 _is_ahead = ContextVar("is_ahead", default=False)
 _are_many: ContextVar[bool] = ContextVar("are_many", default=False)
-_executables: dict[Call, Executable] = {}
-_code: dict[Call, Any] = {}
+_executables: dict[ProgramCall, Executable] = {}
+_code: dict[ProgramCall, Any] = {}
 padded_rows_run: Counter[tuple[Any, ...]] = Counter()  # by kind of fit, in programs that other panels share
-_need_defaults: set[Call] = set()  # sharded calls that XLA cannot compile under the package's options
+_need_defaults: set[ProgramCall] = set()  # sharded calls that XLA cannot compile under the package's options
 
 
 def computed_once(values: R) -> R:
@@ -41,7 +41,7 @@ def in_float64(function: Callable[P, R]) -> Callable[P, R]:
 
     @wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
-        threads.check_not_forked()
+        xla.check_not_forked()
         with jax.enable_x64(True), progress.waiting(kwargs.get("progress")):  # type: ignore[arg-type]
             return function(*args, **kwargs)
 
@@ -81,7 +81,7 @@ def forget_programs() -> None:
 
 
 def _make_room() -> None:
-    if len(_executables) > _MOST_PROGRAMS or code_space.is_crowded():
+    if len(_executables) > _MOST_PROGRAMS or memory.is_crowded():
         forget_programs()
 
 
@@ -97,7 +97,7 @@ def _jitted(program: Callable[..., Any], effort: Effort | None, largest: int = 0
     return jax.jit(traced, static_argnums=0, compiler_options=effort and xla.options(effort, largest))
 
 
-def _run_jitted(call: Call, arguments: tuple[Any, ...]) -> Any:
+def _run_jitted(call: ProgramCall, arguments: tuple[Any, ...]) -> Any:
     if call not in _need_defaults:
         jitted = _jitted(call.function, call.effort, call.largest)
         try:
@@ -138,7 +138,7 @@ def _signature(leaf: Any) -> Leaf:
     return kind.shape, kind.dtype, kind.weak_type
 
 
-def _run(call: Call, leaves: list[Any]) -> Any:
+def _run(call: ProgramCall, leaves: list[Any]) -> Any:
     if (executable := _executables.get(call)) is None:
         _make_room()
         executable = _executables[call] = executables.find(call)
@@ -156,9 +156,8 @@ def _run(call: Call, leaves: list[Any]) -> Any:
 
 def _effort_for(data: Any) -> Effort:
     """It depends on shapes alone, so a result never depends on what has run before."""
-    if hasattr(data, "layout") and hasattr(
-        data, "y"
-    ):  # a panel: the effects of all sides but the longest make a dense square
+    # In a panel, the effects of all sides but the longest make a dense square.
+    if hasattr(data, "layout") and hasattr(data, "y"):
         n_cells = max(data.y.size, sum(map(data.layout.size, data.layout.sides[1:])) ** 2)
     else:
         n_cells = max((getattr(leaf, "size", 1) for leaf in jax.tree.leaves(data)), default=0)
@@ -173,14 +172,16 @@ def _compiled(function: Callable[..., R], effort_for: Callable[[Any], Effort]) -
         if _are_traced(leaves):
             return function(spec, *arguments)
         effort = effort_for(arguments[0])
-        described = Call(function, spec, structure, tuple(map(_signature, leaves)), effort, _settings.jax_enable_x64)
+        described = ProgramCall(
+            function, spec, structure, tuple(map(_signature, leaves)), effort, _settings.jax_enable_x64
+        )
         if _on_one_cpu(leaves):
             return _run(described, leaves)
         with xla.embedding_constants():
             if not _is_ahead.get():
                 return _run_jitted(described, arguments)
             lowered = _jitted(function, effort, described.largest).lower(spec, *arguments)
-        threads.in_background(jax.enable_x64(described.in_float64)(lowered.compile))
+        xla.in_background(jax.enable_x64(described.in_float64)(lowered.compile))
         return lowered.out_info
 
     return call

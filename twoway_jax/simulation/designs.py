@@ -1,6 +1,6 @@
 """Simulated panels with known coefficients and partial effects. The defaults are those of Yan et al. (2026)."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property, lru_cache
 from numbers import Real
@@ -34,6 +34,11 @@ class Tables(NamedTuple):
     eta: np.ndarray  # (d, T, N), the true index
 
 
+def generator_of(seed: int, replication: int) -> np.random.Generator:
+    """The random numbers of one of a seed's panels, which do not depend on the others'."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(replication,)))
+
+
 def _numbers(name: str, value: Any, many: bool = False) -> Any:
     values = list(value) if many and isinstance(value, list | tuple | np.ndarray) else [value]
     if not values or not all(
@@ -44,8 +49,8 @@ def _numbers(name: str, value: Any, many: bool = False) -> Any:
 
 
 @dataclass(frozen=True)
-class Design:
-    """A data-generating process. `simulate` describes the fields; `Design.of` checks them and fills in the rest."""
+class PanelDesign:
+    """A data-generating process. `simulate` describes the fields; `of` checks them and fills in the rest."""
 
     family: str
     n_units: int = 45
@@ -76,7 +81,7 @@ class Design:
         return [field.name for field in fields(cls)[1:-2]] + list(_OWN_DEFAULTS)
 
     @classmethod
-    def of(cls, family: str | Family, **given: Any) -> "Design":
+    def of(cls, family: str | Family, **given: Any) -> "PanelDesign":
         name = family.name if isinstance(family, Family) else family
         check_choice("family to simulate", name, LAWS)
         for key in given:
@@ -136,9 +141,6 @@ class Design:
             values[self.law.parameter] = self.law_parameters[0]
         return pd.Series(values, name="True").rename_axis("term")
 
-    def draw(self, seed: int, replication: int) -> Tables:
-        return self.tables(np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(replication,))))
-
     def tables(self, rng: np.random.Generator) -> Tables:
         return self._unfold(rng, rng.normal(size=(self.dim, self.n_units)), n_calendars=1)
 
@@ -195,7 +197,7 @@ class Design:
 
     @property
     def level(self) -> float:
-        return float(_population_mean(self, Design.mean_level))
+        return float(self._population_mean(PanelDesign.mean_level))
 
     def label_effects(self, effects: np.ndarray) -> pd.Series:
         index = pd.Index(self.terms, name="term")
@@ -205,7 +207,18 @@ class Design:
 
     @property
     def ape(self) -> pd.Series:
-        return self.label_effects(_population_mean(self, Design.mean_effects))
+        return self.label_effects(self._population_mean(PanelDesign.mean_effects))
+
+    @lru_cache(maxsize=64)  # noqa: B019 (a design is a few numbers, and equal ones should share the result)
+    def _population_mean(self, of_panel: Callable[["PanelDesign", Tables], Any]) -> np.ndarray:
+        return np.mean([of_panel(self, tables) for tables in self._population()], axis=0)
+
+    def _population(self) -> Iterator[Tables]:
+        """Many units, each with time effects of its own and its α at a quantile, which cuts their mean's noise."""
+        rng, shares = np.random.default_rng(0), (np.arange(_POPULATION_UNITS) + 0.5) / _POPULATION_UNITS
+        quantiles = np.tile(scipy.special.ndtri(shares), (self.dim, 1))
+        for part in np.split(rng.permuted(quantiles, axis=1), _POPULATION_PARTS, axis=1):
+            yield self._unfold(rng, part, part.shape[1])
 
 
 def _law_parameters(name: str | None, given: dict[str, Any]) -> dict[str, Any]:
@@ -224,20 +237,11 @@ def _law_parameters(name: str | None, given: dict[str, Any]) -> dict[str, Any]:
     return {"law_parameters": (float(value),)}
 
 
-@lru_cache(maxsize=64)
-def _population_mean(design: Design, of_panel: Callable[[Design, Tables], Any]) -> np.ndarray:
-    """The mean over many units, each with time effects of its own and its α at a quantile, which cuts the noise."""
-    rng = np.random.default_rng(0)
-    quantiles = np.tile(scipy.special.ndtri((np.arange(_POPULATION_UNITS) + 0.5) / _POPULATION_UNITS), (design.dim, 1))
-    parts = np.split(rng.permuted(quantiles, axis=1), _POPULATION_PARTS, axis=1)
-    return np.mean([of_panel(design, design._unfold(rng, part, part.shape[1])) for part in parts], axis=0)
-
-
 @dataclass(frozen=True, eq=False)
 class Simulated:
     """A simulated panel with its truth. Fit it by `tw.fit(sim.formula, sim.data, **sim.options)`."""
 
-    design: Design
+    design: PanelDesign
     _tables: Tables
 
     @cached_property
@@ -305,5 +309,5 @@ def simulate(
     """
     check_count("seed", seed, 0)
     check_count("replication", replication, 0)
-    design = Design.of(family, n_units=n_units, n_periods=n_periods, dynamic=dynamic, **parameters)
-    return Simulated(design, design.draw(seed, replication))
+    design = PanelDesign.of(family, n_units=n_units, n_periods=n_periods, dynamic=dynamic, **parameters)
+    return Simulated(design, design.tables(generator_of(seed, replication)))
