@@ -8,7 +8,7 @@ from scipy.stats import binom
 import twoway_jax as tw
 from twoway_jax.checks.columns import Suspects
 from twoway_jax.errors import Caution
-from twoway_jax.simulation.studies import Plan
+from twoway_jax.simulation.studies import StudyPlan
 from twoway_jax_scenarios import Assumptions
 
 EXOGENEITY = "strict exogeneity"
@@ -34,7 +34,7 @@ def failures(fit):
 
 
 def rates(replications, estimator, **design):
-    study = Plan.of(Assumptions(**design), {"it": estimator}, replications).run(progress=False)
+    study = StudyPlan.of(Assumptions(**design), {"it": estimator}, replications).run(progress=False)
     return study.rejections()["Rate"].xs("it", level="estimator")
 
 

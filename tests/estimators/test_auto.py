@@ -11,8 +11,7 @@ from twoway_jax.estimators.moments.orthogonal.method import Orthogonal
 from twoway_jax.families import as_family
 from twoway_jax.preparation.options import Options
 from twoway_jax.preparation.set_up import read_sample
-from twoway_jax_scenarios import OutcomeFeedback as Feedback
-from twoway_jax_scenarios import Trends, Untidy
+from twoway_jax_scenarios import OutcomeFeedback, Trends, Untidy
 
 STATIC, COUNTS = "y ~ x | id + year", "y ~ log1p(lag(y)) + x | id + year"
 
@@ -116,7 +115,7 @@ def test_overdispersed_counts_get_clustered_standard_errors_and_poisson_counts_d
 
 
 def test_the_bootstrap_with_feedback_recovers_what_the_correction_alone_misses():
-    scenario = Feedback(n_units=8000)
+    scenario = OutcomeFeedback(n_units=8000)
     data, truth = scenario.replication(0, 0).data, [0.8, 0.5]
     fit = tw.fit(scenario.formula, data, method="auto", predetermined=["x"])
     assert "bootstrap" in fit.refinement and "responds about linearly" in " ".join(fit.notes)
@@ -141,7 +140,7 @@ def test_no_bootstrap_follows_where_the_bias_is_small_beside_the_standard_error(
     ],
 )
 def test_advice_on_the_remaining_bias_can_be_followed(options, advice):
-    scenario = Feedback(n_units=8000)
+    scenario = OutcomeFeedback(n_units=8000)
     data = scenario.replication(0, 0).data.assign(two=2)
     assert advice in " ".join(tw.fit(scenario.formula, data, method="analytical", **options).notes)
 

@@ -11,7 +11,7 @@ from shown_fits import line_of, overridden
 
 import twoway_jax as tw
 from twoway_jax.errors import Caution
-from twoway_jax.formula.stepwise import formulas_in
+from twoway_jax.formula.shorthands import formulas_in
 
 DATA = panels.simulated()
 

@@ -14,8 +14,8 @@ from shown_fits import AWKWARD, awkward, line_of, overridden
 
 import twoway_jax as tw
 from twoway_jax.inference.tidy import tidy
-from twoway_jax.reporting import tex
-from twoway_jax.reporting.grid import Block, Grid
+from twoway_jax.reporting import labels
+from twoway_jax.reporting.grid import Grid, RowBlock
 
 LABELS = [
     *(
@@ -42,7 +42,7 @@ def rendered(markdown):
 
 
 def test_labels_stay_text_in_markdown_and_html():
-    grid = Grid(["", "head"], [Block("", [[label, label] for label in LABELS])])
+    grid = Grid(["", "head"], [RowBlock("", [[label, label] for label in LABELS])])
     for page in (rendered(grid.to_markdown()), grid.to_html()):
         assert cells(page)[1 : len(LABELS) + 1] == [[label, label] for label in LABELS]
     assert "kids0_2" in grid.to_markdown() and "x [2]" in grid.to_markdown()
@@ -72,7 +72,7 @@ def test_a_latex_label_is_markup_in_latex_alone():
 
 def test_another_script_is_left_as_it_is_with_a_warning():
     with pytest.warns(tw.TwowayWarning, match="xelatex"):
-        assert tex.escape_latex("доход_1") == r"доход\_1"
+        assert labels.escape_latex("доход_1") == r"доход\_1"
 
 
 @pytest.mark.skipif(not (shutil.which("pdflatex") and shutil.which("pdftotext")), reason="needs pdflatex and pdftotext")
@@ -81,11 +81,11 @@ def test_latex_compiles_with_booktabs_alone(tmp_path):
     letters = [
         chr(code) for code in (*range(0xC0, 0x126), *range(0x128, 0x138), *range(0x139, 0x166), *range(0x168, 0x17F))
     ]
-    symbols = "".join(tex._SPELLINGS) + "".join(letters) + "ȘțưởẤ x² CO₂ ½ µg β̂ ά ™"
+    symbols = "".join(labels._SPELLINGS) + "".join(letters) + "ȘțưởẤ x² CO₂ ½ µg β̂ ά ™"
     rows = [[label, ""] for label in (*LABELS, *re.findall(".{1,40}", symbols))]
     reports = [awkward().summary(ape=True), tw.compare({"R² ≥ ½": awkward()}, labels={"lag_y": RHO})]
     parts = [
-        Grid(["", ""], [Block("", rows)]).to_latex(),
+        Grid(["", ""], [RowBlock("", rows)]).to_latex(),
         *(one.to_latex(caption="5% é", label="a") for one in reports),
     ]
     body = "\n\\clearpage\n".join(parts)

@@ -16,7 +16,7 @@ from twoway_jax.api.staggered import on_index
 from twoway_jax.averages.treated import EVENT
 from twoway_jax.covariances.wald import wald
 from twoway_jax.errors import TwowayError, check_choice, check_flag, checks_options, listing
-from twoway_jax.formula.coding import spelled
+from twoway_jax.formula.matrix import spelled
 from twoway_jax.preparation.options import Vcov
 from twoway_jax.runtime.compiled import in_float64
 from twoway_jax.sample.events import Event

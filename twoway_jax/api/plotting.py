@@ -29,8 +29,7 @@ from twoway_jax.reporting.labels import Labels, term_label
 from twoway_jax.reporting.plots.canvas import Terms
 from twoway_jax.reporting.plots.chains import trace
 from twoway_jax.reporting.plots.effects import effects
-from twoway_jax.reporting.plots.intervals import Path, Series, event_study, intervals
-from twoway_jax.reporting.plots.profiles import profile
+from twoway_jax.reporting.plots.intervals import Path, Series, event_study, intervals, profile
 from twoway_jax.sample.events import Event
 from twoway_jax.sample.set_values import At
 

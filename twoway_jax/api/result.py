@@ -14,7 +14,7 @@ from twoway_jax.api.estimates import Estimates
 from twoway_jax.errors import counted, missing_attribute, warn
 from twoway_jax.families import Family
 from twoway_jax.preparation.options import Options
-from twoway_jax.reporting.report import FORMATS
+from twoway_jax.reporting.grid import FORMATS
 from twoway_jax.runtime.compiled import in_float64
 
 if TYPE_CHECKING:

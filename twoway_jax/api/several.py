@@ -12,9 +12,9 @@ from twoway_jax.api.comparing import compare
 from twoway_jax.api.result import Fit
 from twoway_jax.errors import TwowayError, TwowayWarning, counted, listing, warn
 from twoway_jax.formula import limits
-from twoway_jax.formula.coding import spelled
+from twoway_jax.formula.matrix import spelled
 from twoway_jax.formula.names import find_column
-from twoway_jax.formula.stepwise import formulas_in
+from twoway_jax.formula.shorthands import formulas_in
 from twoway_jax.formula.variables import named_columns, plain
 from twoway_jax.reading.files import as_frame
 from twoway_jax.reporting.tables import Comparison

@@ -7,8 +7,7 @@ import numpy as np
 from twoway_jax.core.model import Model
 from twoway_jax.core.moved_slopes import SlopeMoves, with_moved_slopes
 from twoway_jax.core.panel import Panel
-from twoway_jax.formula.evaluation import Evaluator
-from twoway_jax.formula.slopes import slope
+from twoway_jax.formula.evaluation import Evaluator, slope
 from twoway_jax.formula.trees import Node, walk
 from twoway_jax.problem.problem import Problem
 from twoway_jax.runtime.compiled import compiled

@@ -12,7 +12,7 @@ from twoway_jax.averages.responses import Response, rows_without_limit, unbounde
 from twoway_jax.core.averaging import Request
 from twoway_jax.core.quantities import PartialEffect
 from twoway_jax.errors import TwowayError, check_choice, listing, warn
-from twoway_jax.formula.coding import spelled
+from twoway_jax.formula.matrix import spelled
 from twoway_jax.problem.problem import Problem
 from twoway_jax.sample.changes import Change, Move, is_zero_or_one, variable_label, variables_of
 from twoway_jax.sample.set_values import At, discrete_move, points_of, variable_named

@@ -15,7 +15,7 @@ from twoway_jax.core.model import Columns, Model
 from twoway_jax.core.quantities import FAR, PartialEffect
 from twoway_jax.errors import TwowayError, counted, listing, warn
 from twoway_jax.families.family import OBSERVED
-from twoway_jax.formula.coding import spelled
+from twoway_jax.formula.matrix import spelled
 from twoway_jax.problem.problem import Problem
 from twoway_jax.runtime.compiled import compiled
 

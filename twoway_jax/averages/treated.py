@@ -19,7 +19,7 @@ from twoway_jax.covariances.covariance import Covariance
 from twoway_jax.covariances.sandwich import Sandwich
 from twoway_jax.errors import Caution, TwowayError, counted, listing, suggestion
 from twoway_jax.families.family import OBSERVED
-from twoway_jax.formula.coding import spelled
+from twoway_jax.formula.matrix import spelled
 from twoway_jax.problem.problem import SEPARATES, Problem
 from twoway_jax.rules_of_thumb import FEWEST_CLUSTERS_FOR_A_COHORT, FEWEST_TREATED_CLUSTERS
 from twoway_jax.sample.adoption import Adoption

@@ -24,7 +24,7 @@ from twoway_jax.preparation.options import Options
 from twoway_jax.preparation.set_up import set_up
 from twoway_jax.problem.problem import Problem
 from twoway_jax.rules_of_thumb import BIAS_OF_A_CHECK, ENOUGH_CLUSTERS, ENOUGH_ROWS_FOR_AN_EFFECT
-from twoway_jax.sample.added import with_columns
+from twoway_jax.sample.amendments import with_columns
 
 
 class Finding(NamedTuple):

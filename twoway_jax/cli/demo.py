@@ -9,7 +9,7 @@ from twoway_jax.api import fit
 from twoway_jax.api.comparing import compare
 from twoway_jax.api.result import Fit
 from twoway_jax.errors import TwowayError
-from twoway_jax.reporting.grid import Block, Cell, Grid
+from twoway_jax.reporting.grid import Cell, Grid, RowBlock
 from twoway_jax.simulation.designs import simulate
 
 N_UNITS, N_PERIODS, SEED = 1000, 8, 0
@@ -60,5 +60,8 @@ def beside_truth(truth: pd.Series, fits: dict[str, Fit]) -> str:
         found = [(one.coef()[term], one.se()[term]) for one in fits.values()]
         estimates.append([term, f"{value:.3f}", *(f"{estimate:.3f} ({error:.3f})" for estimate, error in found)])
         misses.append([term, "", *(f"{(estimate - value) / error:+.1f}" for estimate, error in found)])
-    blocks = [Block("Estimate (standard error)", estimates), Block("Off the truth by, in standard errors", misses)]
+    blocks = [
+        RowBlock("Estimate (standard error)", estimates),
+        RowBlock("Off the truth by, in standard errors", misses),
+    ]
     return Grid(["", "Truth", *fits], blocks).to_text()

@@ -16,7 +16,7 @@ from twoway_jax.cli.options import options_for
 from twoway_jax.cli.results import Results
 from twoway_jax.errors import TwowayError, listing
 from twoway_jax.reporting.formats import DOTS_PER_INCH, frame_csv
-from twoway_jax.reporting.report import FORMATS, format_of
+from twoway_jax.reporting.grid import FORMATS, format_of
 from twoway_jax.runtime.files import on_os_error, unused_name
 
 _PICTURES = (".pdf", ".png", ".svg", ".eps", ".jpg", ".jpeg")

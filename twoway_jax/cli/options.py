@@ -8,7 +8,7 @@ from twoway_jax.api.questions import options_of
 from twoway_jax.cli.arguments import ANSWERS, FURTHER, MODEL, OF_ANSWERS, RUNNING, SAMPLER, TABLE, flag_name, given
 from twoway_jax.errors import TwowayError, check_choice, listing
 from twoway_jax.estimators.methods import METHODS
-from twoway_jax.formula.stepwise import formulas_in
+from twoway_jax.formula.shorthands import formulas_in
 from twoway_jax.reporting.labels import Label, Latex
 from twoway_jax.samplers.settings import as_sampler
 

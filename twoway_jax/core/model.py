@@ -11,8 +11,7 @@ import numpy as np
 from jax import Array
 
 from twoway_jax.families.family import CUTOFFS, Family
-from twoway_jax.families.limits import Limits, end_of
-from twoway_jax.families.outcomes import OUTCOMES, TRIALS, Outcome
+from twoway_jax.families.outcomes import OUTCOMES, TRIALS, Limits, Outcome, end_of
 
 Columns = dict[str, Array]
 

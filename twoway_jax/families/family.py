@@ -8,8 +8,7 @@ import numpy as np
 from jax import Array
 
 from twoway_jax.errors import TwowayError, check_choice, check_flag
-from twoway_jax.families.limits import Limits, read_limits
-from twoway_jax.families.outcomes import OUTCOMES, TRIALS
+from twoway_jax.families.outcomes import OUTCOMES, TRIALS, Limits, read_limits
 
 Extras = Mapping[str, Array]
 Mean = Callable[[Array, Extras], Array]

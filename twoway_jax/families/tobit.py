@@ -12,7 +12,7 @@ from jax.scipy.stats import norm
 from twoway_jax.errors import TwowayError
 from twoway_jax.families.family import Extra, Extras, Family
 from twoway_jax.families.gaussian import loglik as uncensored_loglik
-from twoway_jax.families.limits import Limits, end_of, limit_values
+from twoway_jax.families.outcomes import Limits, end_of, limit_values
 from twoway_jax.families.special import log_normal_cdf, normal_cdf
 
 

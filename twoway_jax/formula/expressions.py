@@ -9,10 +9,23 @@ from typing import Any, NoReturn
 
 from twoway_jax.errors import TwowayError, suggestion
 from twoway_jax.formula import limits
-from twoway_jax.formula.functions import BASES, FITTED, SHIFTS, SPELLINGS, arity
 from twoway_jax.formula.names import find_column, hide_backticks, matches, quote, show_backticks, unhidden
 from twoway_jax.formula.spellings import function_hint
-from twoway_jax.formula.trees import Call, CohortCells, Constant, Functions, Node, Variable, shifted, variables_in
+from twoway_jax.formula.trees import (
+    BASES,
+    FITTED,
+    SHIFTS,
+    SPELLINGS,
+    Call,
+    CohortCells,
+    Constant,
+    Functions,
+    Node,
+    Variable,
+    arity,
+    shifted,
+    variables_in,
+)
 
 _INFINITY = ("inf", "Inf", "np.inf", "numpy.inf")
 _OPERATORS: dict[type, str] = {

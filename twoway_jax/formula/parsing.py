@@ -2,22 +2,61 @@
 
 import math
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from twoway_jax.errors import TwowayError
 from twoway_jax.formula import limits
+from twoway_jax.formula.effect_sets import Key, Slopes, parse_sets
 from twoway_jax.formula.expressions import least_width, parse_expression
-from twoway_jax.formula.instruments import EXAMPLE, Instruments
-from twoway_jax.formula.keys import Key, Slopes, parse_sets
 from twoway_jax.formula.names import QUOTED, hide_backticks, outline, show_backticks, split_outside
+from twoway_jax.formula.shorthands import spell_out_ranges
 from twoway_jax.formula.spellings import habit_hint, stata_hint
-from twoway_jax.formula.stepwise import spell_out_ranges
 from twoway_jax.formula.trees import Call, Functions, Node, Term, factors_in, is_call, newest_lags, variables_in, walk
 
+EXAMPLE = "'y ~ x | id + year | d ~ z'"
 _ONE_FACTOR = re.compile(r"[^\W\d][\w.]*(\(#*\))?")  # a name or a call, in an outline
 _SHAPE = "Write the formula as 'y ~ x1 + x2 | unit + time', or with '| unit' for unit effects alone."
+
+
+@dataclass(frozen=True)
+class Instruments:
+    """What a formula says of its first stage. Each dict goes from a term to its text."""
+
+    endogenous: dict[Term, str]
+    excluded: dict[Term, str]  # the instruments
+    others: dict[Term, str]  # the regressors before the first bar
+    sets: str  # as written
+
+    def is_endogenous(self, term: Term) -> bool:
+        """Whether a term is built from an endogenous one, as d's square and its interactions are."""
+        return any(set(variables_in(*one)) <= set(variables_in(*term)) for one in self.endogenous)
+
+    def is_excluded(self, term: Term) -> bool:
+        """Whether a term is one of the instruments."""
+        return any(set(term) == set(one) for one in self.excluded)
+
+    def first_stage(self, without: Collection[Term], further: Iterable[str]) -> str:
+        """The text after the first stage's ~. It leaves out some regressors, and adds `further` ones."""
+        exogenous = [text for term, text in self.others.items() if term not in without and not self.is_endogenous(term)]
+        return f"{' + '.join([*exogenous, *further, *self.excluded.values()])} | {self.sets}"
+
+    def check(self) -> None:
+        """Refuse a term that has two roles."""
+        if not self.endogenous or not self.excluded:
+            raise TwowayError(f"The formula's third part needs a regressor and an instrument, as in {EXAMPLE}.")
+        for term, text in self.excluded.items():
+            if self.is_endogenous(term):
+                raise TwowayError(f"{text} cannot be an instrument: it is built from an endogenous regressor.")
+        for term, text in self.others.items():
+            if any(set(term) == set(one) for one in self.endogenous):
+                raise TwowayError(f"{text} has instruments, so write it only in the third part, as d is in {EXAMPLE}.")
+            if self.is_excluded(term):
+                raise TwowayError(
+                    f"{text} is both a regressor and an instrument: write it once. An instrument must have no effect "
+                    "of its own on the outcome, and the regressors enter the first stage without being named again."
+                )
 
 
 @dataclass(frozen=True)

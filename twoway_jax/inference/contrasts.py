@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from twoway_jax.errors import TwowayError, check_choice, listing
-from twoway_jax.formula.coding import spelled
+from twoway_jax.formula.matrix import spelled
 
 Contrast = str | Mapping[str, str] | None
 Label = tuple[Any, ...]

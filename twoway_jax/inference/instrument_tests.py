@@ -17,7 +17,7 @@ from twoway_jax.estimators.methods import METHODS
 from twoway_jax.preparation.first_fit import quiet_mle
 from twoway_jax.preparation.options import Options
 from twoway_jax.preparation.set_up import set_up
-from twoway_jax.sample.added import with_columns
+from twoway_jax.sample.amendments import with_columns
 
 STRENGTH, EXOGENEITY, OVERIDENTIFICATION = "first-stage F", "exogeneity", "overidentification"
 

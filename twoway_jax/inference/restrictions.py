@@ -9,11 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from twoway_jax.errors import TwowayError, listing
-from twoway_jax.formula.evaluation import Evaluator
+from twoway_jax.formula.evaluation import Evaluator, slope
 from twoway_jax.formula.expressions import parse_expression
-from twoway_jax.formula.functions import SMOOTH
-from twoway_jax.formula.slopes import slope
-from twoway_jax.formula.trees import Call, Node, is_call, variables_in, walk
+from twoway_jax.formula.trees import SMOOTH, Call, Node, is_call, variables_in, walk
 
 _PLACEHOLDER = re.compile(r"_coefficient_(\d+)_")
 

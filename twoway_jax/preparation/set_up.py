@@ -10,16 +10,15 @@ from twoway_jax.core.binding import bind
 from twoway_jax.errors import TwowayError
 from twoway_jax.families import Family
 from twoway_jax.families.alternatives import columns_of, pairing_notes, with_alternatives
-from twoway_jax.families.limits import read_limits
-from twoway_jax.families.outcomes import TRIALS
+from twoway_jax.families.outcomes import TRIALS, read_limits
 from twoway_jax.formula.trees import Variable
 from twoway_jax.preparation import failures
 from twoway_jax.preparation.options import Options
 from twoway_jax.problem.placement import check_shares
 from twoway_jax.problem.problem import Problem
 from twoway_jax.runtime.devices import ONE_DEVICE, Devices
+from twoway_jax.sample.amendments import with_predetermined
 from twoway_jax.sample.outcomes import as_shares, limits_note, listed_order, within_limits
-from twoway_jax.sample.predetermined import with_predetermined
 from twoway_jax.sample.prepare import prepare
 from twoway_jax.sample.sample import Sample
 

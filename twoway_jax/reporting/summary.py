@@ -21,9 +21,19 @@ from twoway_jax.reporting.formats import (
     rows_averaged,
     title_of,
 )
-from twoway_jax.reporting.grid import LEFT, TABLE, Block, Cell, Grid, Number, escape_html, escape_markdown, latex_row
+from twoway_jax.reporting.grid import (
+    LEFT,
+    TABLE,
+    Cell,
+    Grid,
+    Number,
+    Report,
+    RowBlock,
+    escape_html,
+    escape_markdown,
+    latex_row,
+)
 from twoway_jax.reporting.labels import Labels, latex_of, one_line, row_labels
-from twoway_jax.reporting.report import Report
 
 UNCORRECTED = "Uncorrected"
 LINE_WIDTH = 100
@@ -162,7 +172,7 @@ def estimates_grid(title: str, table: pd.DataFrame, labels: Labels, digits: int 
     kept = [str(key) for key in table.index if key not in table.attrs.get("exponentiated", table.index)]
     if kept and title != ATT:  # whose rows name their scales
         notes.append(f"Not exponentiated: {listing(kept)}.")
-    return Grid([title, *table.columns], [Block("", rows)], notes + [RATIOS_NOTE] * has_ratios(table))
+    return Grid([title, *table.columns], [RowBlock("", rows)], notes + [RATIOS_NOTE] * has_ratios(table))
 
 
 def _hanging(start: str, text: str) -> str:

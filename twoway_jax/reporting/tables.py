@@ -11,10 +11,8 @@ import pandas as pd
 
 from twoway_jax.reporting.description import CORRECTIONS, Description
 from twoway_jax.reporting.formats import RATIOS_NOTE, STARS, Precision, has_ratios, left_out_notes, rows_averaged, stars
-from twoway_jax.reporting.grid import Block, Cell, Grid, Number
-from twoway_jax.reporting.labels import Label, Labels, Latex, as_label, label_keys, row_labels
-from twoway_jax.reporting.report import Report
-from twoway_jax.reporting.tex import escape_latex
+from twoway_jax.reporting.grid import Cell, Grid, Number, Report, RowBlock
+from twoway_jax.reporting.labels import Label, Labels, Latex, as_label, escape_latex, label_keys, row_labels
 
 ESTIMATES = ["Estimate", "Std. Error", "Pr(>|z|)"]
 # By the name that asks for it: a fit statistic's label and format.
@@ -160,7 +158,7 @@ class Comparison(Report):
             for label, found in self._rows(title):
                 estimates, errors = zip(*(self._cells(row, precision) for row in found), strict=True)
                 rows += [[label, *estimates], ["", *errors]]
-            blocks.append(Block(title, rows))
+            blocks.append(RowBlock(title, rows))
         foot: list[list[Cell]] = [
             [name, *(f"{fact:,}" if isinstance(fact, int) else fact for fact in facts)]
             for name, facts in self._foot().items()
@@ -173,7 +171,7 @@ class Comparison(Report):
         notes += [RATIOS_NOTE] * any(map(has_ratios, tables))
         notes += dict.fromkeys(note for table in tables for note in left_out_notes(table))
         notes += (f"[{mark}] {text}" for text, mark in self._footnotes().items())
-        return Grid(["", *self._heads()], [one for one in (*blocks, Block("", foot)) if one.rows], notes)
+        return Grid(["", *self._heads()], [one for one in (*blocks, RowBlock("", foot)) if one.rows], notes)
 
     def to_frame(self) -> pd.DataFrame:
         """The numbers, unrounded, by (section, term, statistic), with a column for each fit.

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from twoway_jax.errors import Caution, TwowayError, counted, listing
-from twoway_jax.formula.coding import spelled
-from twoway_jax.formula.keys import Key
+from twoway_jax.formula.effect_sets import Key
+from twoway_jax.formula.matrix import spelled
 from twoway_jax.formula.parsing import Formula
 from twoway_jax.formula.trees import CohortCells, Node, Variable, variables_in
 from twoway_jax.formula.variables import Values, as_factor, plain

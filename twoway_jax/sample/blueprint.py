@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from twoway_jax.families.outcomes import TRIALS
-from twoway_jax.formula.coding import DesignColumns
 from twoway_jax.formula.evaluation import Evaluator
+from twoway_jax.formula.matrix import DesignColumns
 from twoway_jax.formula.parsing import Formula
 from twoway_jax.formula.trees import Node, Variable, newest_lags, shifted, variables_in
 from twoway_jax.formula.variables import Values

@@ -7,11 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from twoway_jax.formula.coding import DesignColumns, level_name, product, spelled
-from twoway_jax.formula.evaluation import Evaluator
-from twoway_jax.formula.functions import FACTORS, INDICATORS, STEPS
-from twoway_jax.formula.slopes import slope
-from twoway_jax.formula.trees import Added, Call, CohortCells, Node, Variable, is_call
+from twoway_jax.formula.evaluation import Evaluator, slope
+from twoway_jax.formula.matrix import DesignColumns, level_name, product, spelled
+from twoway_jax.formula.trees import FACTORS, INDICATORS, STEPS, Added, Call, CohortCells, Node, Variable, is_call
 from twoway_jax.formula.variables import Values, as_factor, levels_of, seen_levels
 from twoway_jax.sample.blueprint import Blueprint
 from twoway_jax.sample.events import EventPath, paths

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from twoway_jax.formula.coding import Piece, product
+from twoway_jax.formula.matrix import Piece, product
 from twoway_jax.formula.trees import Node, Variable, behind, is_call
 from twoway_jax.sample.blueprint import Blueprint
 from twoway_jax.sample.time_labels import find_scale

@@ -9,7 +9,7 @@ import pandas as pd
 
 from twoway_jax.conventions import USUAL, Conventions
 from twoway_jax.errors import TwowayError, listing
-from twoway_jax.formula.keys import Key
+from twoway_jax.formula.effect_sets import Key
 from twoway_jax.reading.cells import FOLDED_MISSING_MARKS, plain_spaces
 
 SLOTS_PER_ROW = 4  # a lookup table beats hashing, and at this size memory still goes by the rows

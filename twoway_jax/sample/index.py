@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from twoway_jax.errors import TwowayError, listing
-from twoway_jax.formula.keys import Key
+from twoway_jax.formula.effect_sets import Key
 from twoway_jax.formula.variables import plain
 from twoway_jax.sample.ids import SLOTS_PER_ROW, Ids, reorder
 from twoway_jax.sample.time_labels import Scale, find_scale, may_count_days

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from twoway_jax.errors import TwowayError, listing, warn
+from twoway_jax.formula.effect_sets import Key
 from twoway_jax.formula.expressions import column_named
-from twoway_jax.formula.keys import Key
 from twoway_jax.formula.names import matches
 from twoway_jax.formula.trees import Added, Node, Variable, variables_in
 from twoway_jax.formula.variables import (

@@ -8,8 +8,7 @@ import pandas as pd
 
 from twoway_jax.conventions import Conventions
 from twoway_jax.errors import TwowayError, counted, listing, suggestion
-from twoway_jax.families.limits import Limits, end_of, limit_values
-from twoway_jax.families.outcomes import OUTCOMES
+from twoway_jax.families.outcomes import OUTCOMES, Limits, end_of, limit_values
 from twoway_jax.formula import limits
 from twoway_jax.formula.variables import Values, as_factor, levels_of, plain, read_labels, read_numbers, read_values
 

@@ -10,9 +10,9 @@ import pandas as pd
 from twoway_jax.conventions import USUAL, Conventions
 from twoway_jax.errors import TwowayError, check_choice, listing
 from twoway_jax.families.outcomes import OUTCOMES, TRIALS
-from twoway_jax.formula.coding import DesignColumns, lay_out
 from twoway_jax.formula.evaluation import Evaluator
 from twoway_jax.formula.expressions import column_named
+from twoway_jax.formula.matrix import DesignColumns, lay_out
 from twoway_jax.formula.names import Names, words_in
 from twoway_jax.formula.parsing import Formula, parse_formula
 from twoway_jax.formula.trees import Functions, Node, Variable, behind, variables_in, walk

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from twoway_jax.errors import TwowayError, check_choice, check_flag
-from twoway_jax.formula.keys import NO_EFFECTS, Key, Slopes, parse_key
+from twoway_jax.formula.effect_sets import NO_EFFECTS, Key, Slopes, parse_key
 from twoway_jax.formula.trees import Node, factors_in
 from twoway_jax.sample.ids import Groups, Ids, constant_within
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from twoway_jax.conventions import Conventions
 from twoway_jax.errors import TwowayError, counted, listing
-from twoway_jax.formula.keys import Key, parse_key
+from twoway_jax.formula.effect_sets import Key, parse_key
 from twoway_jax.sample.design import Design
 from twoway_jax.sample.ids import Groups
 from twoway_jax.sample.roles import PERIOD, UNIT

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from twoway_jax.errors import TwowayError
-from twoway_jax.formula.keys import Key
+from twoway_jax.formula.effect_sets import Key
 from twoway_jax.formula.trees import variables_in
 from twoway_jax.formula.variables import Values
 from twoway_jax.sample.advice import on_possible_lags

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from twoway_jax.errors import TwowayError, listing, suggestion
-from twoway_jax.formula.coding import spelled
 from twoway_jax.formula.expressions import parse_expression
+from twoway_jax.formula.matrix import spelled
 from twoway_jax.formula.trees import Node, Variable, behind, variables_in
 from twoway_jax.formula.variables import Values, plain, seen_levels
 from twoway_jax.sample.blueprint import Blueprint

@@ -47,7 +47,7 @@ from twoway_jax.simulation.sections import (
     sections_of,
     value_of,
 )
-from twoway_jax.simulation.studies import Plan, balanced
+from twoway_jax.simulation.studies import StudyPlan, balanced
 
 _NOT_IN_A_FILE = ("formula", "data", "functions", "progress", "unknown")
 _FIT_OPTIONS = [name for name in inspect.signature(fit).parameters if name not in _NOT_IN_A_FILE]
@@ -171,7 +171,7 @@ class FitTable:
                 yield reply_text(reply, head, {}, self.shown.get("digits"))
 
 
-def _plan(section: Section) -> Plan:
+def _plan(section: Section) -> StudyPlan:
     given = {key: value for key, value in section.items() if key not in ("name", "scenario", *_RUN_KEYS)}
     if "scenario" in section:
         # They are built on this package, so it loads them only when a config names one.
@@ -184,10 +184,12 @@ def _plan(section: Section) -> Plan:
         value_of(section, "family", str)
         scenario = balanced(**given)
     estimators = estimators_of(section) if "estimators" in section else None
-    return Plan.of(scenario, estimators, **{key: section[key] for key in ("replications", "seed") if key in section})
+    return StudyPlan.of(
+        scenario, estimators, **{key: section[key] for key in ("replications", "seed") if key in section}
+    )
 
 
-def plans_of(config: Section, replications: int | None = None) -> dict[str, Plan]:
+def plans_of(config: Section, replications: int | None = None) -> dict[str, StudyPlan]:
     """Each study by its name. A list of `n_periods` makes a study of each."""
     plans = []
     for name, section in sections_of(config, "study"):
@@ -201,7 +203,7 @@ def plans_of(config: Section, replications: int | None = None) -> dict[str, Plan
     return dict(plans)
 
 
-def run_plan(name: str, plan: Plan, folder: Path, progress: bool) -> Study:
+def run_plan(name: str, plan: StudyPlan, folder: Path, progress: bool) -> Study:
     """The checkpoint is named by the settings too, so an edited study starts afresh."""
     digest = hashlib.sha256(json.dumps(plan.settings).encode()).hexdigest()[:10]
     with inside(f"The study {name!r}"):

@@ -11,7 +11,7 @@ from jax import Array
 from twoway_jax.core import law
 from twoway_jax.core.derivatives import RowDerivatives, differentiate
 from twoway_jax.core.model import Columns, Model
-from twoway_jax.families.limits import limit_values
+from twoway_jax.families.outcomes import limit_values
 from twoway_jax.runtime.compiled import compiled
 
 _TOLERANCE = 1e-4

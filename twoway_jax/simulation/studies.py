@@ -192,7 +192,7 @@ def balanced(
 
 
 @dataclass(frozen=True)
-class Plan:
+class StudyPlan:
     """A study whose arguments have been checked. See `study`."""
 
     runner: Runner
@@ -205,7 +205,7 @@ class Plan:
         estimators: Mapping[str, Mapping[str, Any]] | None = None,
         replications: int = 500,
         seed: int = 0,
-    ) -> "Plan":
+    ) -> "StudyPlan":
         """The plan for these arguments of `study`."""
         check_count("replications", replications, 2)
         check_count("seed", seed, 0)
@@ -276,7 +276,7 @@ def study(
         parameters: of the design; see `simulate`.
     """
     sizes = {"n_units": n_units, "n_periods": n_periods, "dynamic": dynamic}
-    plan = Plan.of(
+    plan = StudyPlan.of(
         balanced(family, ape, population, level, network, **sizes, **parameters), estimators, replications, seed
     )
     return plan.run(wants_progress(progress), checkpoint)

@@ -18,8 +18,8 @@ from twoway_jax.estimators.likelihood.mle import MaximumLikelihood
 from twoway_jax.estimators.method import Result
 from twoway_jax.families import FAMILIES
 from twoway_jax.families.alternatives import columns_of
-from twoway_jax.formula.instruments import Instruments
 from twoway_jax.formula.names import quote
+from twoway_jax.formula.parsing import Instruments
 from twoway_jax.formula.trees import variables_in
 from twoway_jax.preparation.first_fit import FirstFit, quiet_mle
 from twoway_jax.preparation.options import Options
@@ -27,7 +27,7 @@ from twoway_jax.preparation.set_up import read_sample
 from twoway_jax.problem.problem import Problem
 from twoway_jax.rules_of_thumb import ENOUGH_CLUSTERS
 from twoway_jax.runtime.compiled import compiled
-from twoway_jax.sample.added import with_columns
+from twoway_jax.sample.amendments import with_columns
 from twoway_jax.sample.sample import Sample
 from twoway_jax.solvers.rank import is_absorbed
 

@@ -17,8 +17,7 @@ import pandas as pd
 from twoway_jax.errors import TwowayError, listing, suggestion
 from twoway_jax.formula import limits
 from twoway_jax.formula.evaluation import Evaluator
-from twoway_jax.formula.functions import CONTRASTS
-from twoway_jax.formula.trees import Call, CohortCells, Constant, Node, Term, behind, is_call, variables_in
+from twoway_jax.formula.trees import CONTRASTS, Call, CohortCells, Constant, Node, Term, behind, is_call, variables_in
 from twoway_jax.formula.variables import levels_of, plain, seen_levels
 
 

@@ -1,11 +1,29 @@
-"""The design columns that a user declares to respond to earlier outcomes."""
+"""Changes to a prepared sample: computed design columns, and those declared to respond to earlier outcomes."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
+import numpy as np
+
 from twoway_jax.errors import TwowayError, listing, suggestion
-from twoway_jax.formula.trees import variables_in
+from twoway_jax.formula.matrix import Piece
+from twoway_jax.formula.trees import Added, Node, variables_in
+from twoway_jax.formula.variables import Values
 from twoway_jax.sample.sample import Sample
+
+
+def with_columns(sample: Sample, columns: Mapping[str, np.ndarray]) -> Sample:
+    """The sample with these columns (n,) after its own. They have no partial effect, and averages hold them fixed."""
+    if taken := [name for name in columns if name in sample.terms]:
+        raise TwowayError(f"The term {listing(taken)} has the name of another parameter: rename the column.")
+    blueprint, x = sample.design.blueprint, np.vstack([sample.x, *columns.values()])
+    values: dict[Node, Values] = {
+        Added(name, text=name): row for name, row in zip(columns, x[len(sample.x) :], strict=True)
+    }
+    pieces = ((Piece(factor, factor.text),) for factor in values)
+    layout = replace(blueprint.layout, columns=(*blueprint.layout.columns, *pieces))
+    blueprint = replace(blueprint, layout=layout, evaluator=blueprint.evaluator.holding(values))
+    return replace(sample, terms=layout.names, x=x, design=replace(sample.design, blueprint=blueprint))
 
 
 def _columns_by_variable(sample: Sample) -> dict[str, list[int]]:

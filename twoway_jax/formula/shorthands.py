@@ -14,9 +14,8 @@ from typing import Any
 from twoway_jax.errors import TwowayError
 from twoway_jax.formula import limits
 from twoway_jax.formula.expressions import parse_expression
-from twoway_jax.formula.functions import SHIFTS
 from twoway_jax.formula.names import QUOTED, outer_calls, show_backticks, split_arguments
-from twoway_jax.formula.trees import Constant
+from twoway_jax.formula.trees import SHIFTS, Constant
 
 _STEPS: dict[str, Callable[[list[str]], Iterable[Sequence[str]]]] = {
     "sw": lambda parts: ([part] for part in parts),
