@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from twoway_jax.api.notes import alarms
 from twoway_jax.api.result import Fit
 from twoway_jax.checks.columns import EXOGENEITY, FURTHER_LAG, LINK, SERIAL
 from twoway_jax.simulation.scenario import REJECTS, DrawnPanel, Key, Measures
@@ -222,7 +223,7 @@ class Assumptions(OfCoefficients):
         return DrawnPanel(pd.concat(frames, ignore_index=True), truth)
 
     def measure(self, fit: Fit, wanted: list[Key], bias_rows: str) -> Measures:
-        found = rejection(_ALARM, bool(fit._alarms))
+        found = rejection(_ALARM, bool(alarms(fit)))
         for (check, term), p_value in fit.check()["p-value"].items():
             found |= rejection(f"{check} of {term}" if check == EXOGENEITY else check, p_value < LEVEL)
         return found

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any, cast
 
+import numpy as np
 import pandas as pd
 
 from twoway_jax.api.answers import ape as average_partial_effects
@@ -14,14 +15,15 @@ from twoway_jax.api.estimates import (
 )
 from twoway_jax.api.notes import FINDINGS
 from twoway_jax.averages.partial_effects import partial_effects
+from twoway_jax.averages.settings import AverageSettings
 from twoway_jax.errors import TwowayError, check_flag, checks_options
 from twoway_jax.estimators.bootstrap.replications import Run
 from twoway_jax.estimators.bootstrap.result import BootstrapResult, refine
 from twoway_jax.estimators.failure_causes import count_failures
 from twoway_jax.estimators.likelihood.mle import LikelihoodResult
 from twoway_jax.estimators.method import Result
+from twoway_jax.estimators.moments.orthogonal.method import OrthogonalResult
 from twoway_jax.inference.bias_terms import bias_terms as upsilon
-from twoway_jax.inference.sensitivity import sensitivity as under_variants
 from twoway_jax.reporting import arviz_export
 from twoway_jax.runtime.compiled import in_float64
 from twoway_jax.runtime.progress import wants_progress
@@ -37,7 +39,17 @@ def sensitivity(fit: Estimates, ape: bool = False) -> pd.DataFrame:
     check_flag("ape", ape)
     require_of(fit, "sensitivity")
     requests = list(partial_effects(fit._result.problem)) if ape else None
-    return under_variants(fit._result.second_stage, average_partial_effects(fit) if ape else tidy(fit), requests)
+    table = average_partial_effects(fit) if ape else tidy(fit)
+
+    def values(variant: Result | None) -> Any:
+        if variant is None:
+            return np.nan
+        return variant.coef if requests is None else variant.average(requests, AverageSettings()).values
+
+    variants = cast(OrthogonalResult, fit._result.second_stage).variants()
+    others = pd.DataFrame({name: values(variant) for name, variant in variants.items()}, table.index)
+    moves = others.sub(table["Estimate"], axis=0).abs().max(axis=1) / table["Std. Error"]
+    return table[["Estimate", "Std. Error"]].join(others).assign(**{"largest move / s.e.": moves})
 
 
 @in_float64

@@ -14,7 +14,7 @@ import pandas as pd
 from twoway_jax.api.comparing import compare
 from twoway_jax.api.questions import IN_A_COLUMN, OF_COMPARE, Reply, ask, ask_each, column_of, reply_text
 from twoway_jax.api.result import Fit
-from twoway_jax.api.showing import ApeChoice, ape_options, names_in, partial_effects
+from twoway_jax.api.showing import ApeChoice, ape_options, names_in
 from twoway_jax.cli.arguments import ANSWERS, FURTHER, given, number_or_word
 from twoway_jax.cli.messages import in_flags, tell
 from twoway_jax.cli.options import PLOTS, labels_of, options_for, plot_options_for, takes_ape_options
@@ -46,7 +46,7 @@ class Results:
         if fit not in self._effects:
             choice = self._choice("ape", True)
             try:
-                self._effects[fit] = partial_effects(fit, ape_options(choice, **given(self.arguments, ["level"])))
+                self._effects[fit] = fit.ape(**ape_options(choice, **given(self.arguments, ["level"])) or {})
             except TwowayError as error:
                 if self.arguments.ape or choice is not True:
                     raise

@@ -102,10 +102,3 @@ class Origin(dict[str, str]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Origin, (dict(self), partial(tuple, self.find()))
-
-
-def stamped(table: pd.DataFrame, fit: Any) -> pd.DataFrame:
-    """The table of answers, marked as coming from this `Fit`."""
-    names = {"formula": fit.formula, "family": fit.family, "method": fit.method}
-    table.attrs["fit"] = Origin(names, lambda: (fit._description, brief_warnings(fit.notes)))
-    return table

@@ -11,9 +11,11 @@ import numpy as np
 from twoway_jax.api.fitting import fit_sample
 from twoway_jax.api.result import Fit
 from twoway_jax.averages.settings import AverageSettings
+from twoway_jax.compatibility.refusals import require
+from twoway_jax.compatibility.traits import Traits
 from twoway_jax.covariances.choice import check_vcov
 from twoway_jax.errors import TwowayError, TwowayWarning, check_choice, check_count, check_flag
-from twoway_jax.estimators.bootstrap.replications import check_possible, check_sizes
+from twoway_jax.estimators.bootstrap.replications import check_sizes
 from twoway_jax.estimators.failure_causes import Failure, cause_of
 from twoway_jax.estimators.fitting import problem_for
 from twoway_jax.estimators.methods import CHOICES, method_of
@@ -125,9 +127,9 @@ class Runner:
                 reason = str(error)
                 continue
             planned = method_of(options).plan(options, problem)
-            check_vcov(options.vcov, planned.error_rules, problem)
+            check_vcov(options.vcov, planned.traits, problem)
             if estimator.bootstrap:
-                check_possible(problem, planned)
+                require("bootstrap", Traits(problem, planned.traits))
             return
         raise TwowayError(f"None of the design's first {_TRIAL_PANELS} panels can be fitted. In the last: {reason}")
 
