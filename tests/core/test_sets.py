@@ -12,7 +12,7 @@ from panels import simulated
 from scipy.optimize import minimize
 
 import twoway_jax as tw
-from twoway_jax.problem import linkage, redundancy
+from twoway_jax.problem import placement, redundancy
 
 FORMULA = f"y ~ x + z | {THREE}"
 
@@ -107,7 +107,7 @@ def test_a_new_row_is_predicted_only_where_the_effects_determine_it(most_listed,
 @pytest.mark.parametrize(("family", "sets"), [("poisson", THREE), ("mlogit", "o + d + year")])
 def test_conjugate_gradients_give_what_the_factor_gives(family, sets, monkeypatch):
     factored = tw.fit(f"y ~ x + z | {sets}", network(family), family, **PAIRS)
-    monkeypatch.setattr(linkage, "ALWAYS_FACTORED", 0)
+    monkeypatch.setattr(placement, "ALWAYS_FACTORED", 0)
     iterated = tw.fit(f"y ~ x + z | {sets}", network(family), family, **PAIRS)
     assert iterated._result.problem.panel.layout.iterative and not factored._result.problem.panel.layout.iterative
     for table in (tw.Fit.tidy, tw.Fit.ape, tw.Fit.fixef, lambda fit: fit.tidy(vcov="hetero")):

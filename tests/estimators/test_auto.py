@@ -5,8 +5,8 @@ import pytest
 from short_panels import DYNAMIC, short_panel, standard_fit
 
 import twoway_jax as tw
-from twoway_jax.estimators.auto.choice import candidates
-from twoway_jax.estimators.fitting import problem_for
+from twoway_jax.estimators.auto import candidates
+from twoway_jax.estimators.methods import problem_for
 from twoway_jax.estimators.moments.orthogonal.method import Orthogonal
 from twoway_jax.families import as_family
 from twoway_jax.preparation.options import Options

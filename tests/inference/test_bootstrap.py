@@ -10,7 +10,7 @@ import twoway_jax as tw
 from twoway_jax.estimators.bootstrap.replications import Errors, Refinement
 from twoway_jax.estimators.bootstrap.resampling import redraw, redrawing_of
 from twoway_jax.estimators.method import key_from
-from twoway_jax.inference.averaging import table_of
+from twoway_jax.inference.tidy import table_of
 
 SHORT_PANEL = {"dynamic": True, "lag_coef": 1, "unit_mean": 0.5, "unit_sd": 1.5, "burn_in": 5, "z_sd": 0.7}
 SHORT_PANEL |= {"z_persistence": 0, "z_unit_loading": 0.1, "z_period_loading": 0}

@@ -13,7 +13,7 @@ from panels import simulated
 from scipy.linalg import block_diag
 
 import twoway_jax as tw
-from twoway_jax.covariances import conley
+from twoway_jax.covariances import dependence
 from twoway_jax.covariances.repair import semidefinite
 
 FORMULA, TERMS = "y ~ lag_y + x | id + year", ["lag_y", "x"]
@@ -72,7 +72,7 @@ LINKS = [
 
 @pytest.mark.parametrize(("vcov", "links"), LINKS)
 def test_each_sums_the_products_of_the_rows_that_it_links(vcov, links, monkeypatch):
-    monkeypatch.setattr(conley, "_PAIRS_AT_ONCE", 50)
+    monkeypatch.setattr(dependence, "_PAIRS_AT_ONCE", 50)
     used, influences = dense_influences()
     np.testing.assert_allclose(mle().vcov(vcov), influences.T @ links(used) @ influences, rtol=1e-5)
 

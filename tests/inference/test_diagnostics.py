@@ -5,7 +5,7 @@ import pytest
 from scipy.signal import lfilter
 
 import twoway_jax as tw
-from twoway_jax.inference.diagnostics import geweke
+from twoway_jax.inference.draws import geweke
 from twoway_jax.reporting.arviz_export import arviz
 
 

@@ -11,7 +11,7 @@ from scipy import stats
 from shown_fits import line_of
 
 import twoway_jax as tw
-from twoway_jax.inference.bands import uniform_critical_value
+from twoway_jax.inference.tidy import uniform_critical_value
 from twoway_jax_scenarios import StaggeredAdoption
 
 FORMULA = "y ~ did(first) + x | id + year"

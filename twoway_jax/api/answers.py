@@ -12,19 +12,16 @@ from twoway_jax.api.estimates import (
     under,
 )
 from twoway_jax.api.notes import stamped
-from twoway_jax.averages.groups import By
-from twoway_jax.averages.margins import margins as margins_at
 from twoway_jax.averages.partial_effects import Variables, chosen_effects
-from twoway_jax.averages.question import Question
+from twoway_jax.averages.partial_effects import margins as margins_at
+from twoway_jax.averages.question import AverageSettings, By, Question
 from twoway_jax.averages.row_functions import long_run as long_run_requests
 from twoway_jax.averages.row_functions import of_function
-from twoway_jax.averages.settings import AverageSettings
 from twoway_jax.core.quantities import Row
 from twoway_jax.errors import TwowayError, check_flag, checks_options
-from twoway_jax.inference.averaging import answer, table_of
 from twoway_jax.inference.contrasts import Contrast
 from twoway_jax.inference.restrictions import linearise, named_expressions
-from twoway_jax.inference.tidy import interval_names
+from twoway_jax.inference.tidy import answer, interval_names, table_of
 from twoway_jax.preparation.options import Vcov
 from twoway_jax.problem.problem import Problem
 from twoway_jax.runtime.compiled import in_float64

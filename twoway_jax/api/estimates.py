@@ -10,15 +10,13 @@ import pandas as pd
 
 from twoway_jax.compatibility.refusals import require
 from twoway_jax.compatibility.traits import Traits
-from twoway_jax.covariances.choice import choose_covariance
+from twoway_jax.covariances.choice import choose_covariance, parse_vcov
 from twoway_jax.covariances.covariance import Covariance
-from twoway_jax.covariances.spelling import parse_vcov
 from twoway_jax.errors import check_flag, checks_options, heard_warnings, warn
 from twoway_jax.estimators.likelihood.mle import MaximumLikelihood
 from twoway_jax.estimators.method import Result
-from twoway_jax.inference.averaging import table_of
 from twoway_jax.inference.refits import fitted_of
-from twoway_jax.inference.tidy import exponentiated, interval_names
+from twoway_jax.inference.tidy import exponentiated, interval_names, table_of
 from twoway_jax.preparation.first_fit import FirstFit
 from twoway_jax.preparation.options import UNSET, Options, Vcov
 from twoway_jax.reporting.description import Description

@@ -7,21 +7,17 @@ from typing import Any
 from twoway_jax.api.notes import diagnosed
 from twoway_jax.api.result import Fit
 from twoway_jax.api.several import asks_for_several, fit_several
-from twoway_jax.covariances.choice import check_vcov
-from twoway_jax.covariances.spelling import parse_vcov
+from twoway_jax.covariances.choice import check_vcov, parse_vcov
 from twoway_jax.errors import TwowayError, check_choice, warn
 from twoway_jax.estimators.failure_causes import Failure
-from twoway_jax.estimators.fitting import compile_ahead, problem_for
 from twoway_jax.estimators.instruments.first_stage import fit_first_stage
-from twoway_jax.estimators.instruments.remarks import weakness
-from twoway_jax.estimators.instruments.result import check_identified, controlled
-from twoway_jax.estimators.methods import method_of
+from twoway_jax.estimators.instruments.result import check_identified, controlled, weakness
+from twoway_jax.estimators.methods import compile_ahead, method_of, problem_for
 from twoway_jax.families import Family, as_family
 from twoway_jax.families.alternatives import Alternatives
 from twoway_jax.preparation.first_fit import fit_mle
 from twoway_jax.preparation.options import Options, Vcov
-from twoway_jax.preparation.set_up import read_sample
-from twoway_jax.preparation.weights import warn_of_weights
+from twoway_jax.preparation.set_up import read_sample, warn_of_weights
 from twoway_jax.runtime.compiled import in_float64
 from twoway_jax.runtime.devices import ONE_DEVICE, DeviceChoice, Devices
 from twoway_jax.runtime.progress import wants_progress

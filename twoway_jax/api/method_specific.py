@@ -15,7 +15,7 @@ from twoway_jax.api.estimates import (
 )
 from twoway_jax.api.notes import FINDINGS
 from twoway_jax.averages.partial_effects import partial_effects
-from twoway_jax.averages.settings import AverageSettings
+from twoway_jax.averages.question import AverageSettings
 from twoway_jax.errors import TwowayError, check_flag, checks_options
 from twoway_jax.estimators.bootstrap.replications import Run
 from twoway_jax.estimators.bootstrap.result import BootstrapResult, refine
@@ -61,7 +61,7 @@ def bias_terms(fit: Estimates) -> pd.DataFrame:
 
 def diagnostics(fit: Estimates) -> pd.DataFrame:
     """For a posterior: acceptance rates, R-hat, effective sample sizes, Monte Carlo errors and Geweke's tests."""
-    from twoway_jax.inference.diagnostics import as_posterior, diagnostics
+    from twoway_jax.inference.draws import as_posterior, diagnostics
 
     return diagnostics(as_posterior(fit._result, "diagnostics"))
 
@@ -69,7 +69,7 @@ def diagnostics(fit: Estimates) -> pd.DataFrame:
 @in_float64
 def cross_check(fit: Estimates, sampler: str | Sampler | None = None) -> pd.DataFrame:
     """Run the other sampler, and give the differences in Monte Carlo standard errors."""
-    from twoway_jax.inference.diagnostics import as_posterior, cross_check
+    from twoway_jax.inference.draws import as_posterior, cross_check
 
     return cross_check(as_posterior(fit._result, "cross_check"), sampler, fit._options.seed)
 
@@ -77,8 +77,7 @@ def cross_check(fit: Estimates, sampler: str | Sampler | None = None) -> pd.Data
 @in_float64
 def to_arviz(fit: Estimates, effects: bool = False, ape: bool = False) -> Any:
     """The draws for ArviZ: "coef" by (chain, draw, term), and on request the effects and the partial effects."""
-    from twoway_jax.inference.diagnostics import as_posterior
-    from twoway_jax.inference.labelled_draws import labelled_draws
+    from twoway_jax.inference.draws import as_posterior, labelled_draws
 
     return arviz_export.to_arviz(*labelled_draws(as_posterior(fit._result, "to_arviz"), effects, ape))
 

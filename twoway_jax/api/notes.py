@@ -10,7 +10,7 @@ from twoway_jax.checks import wording
 from twoway_jax.checks.columns import LINK, SERIAL, NotMade, Suspect, Suspects
 from twoway_jax.checks.statistics import Finding, Tester
 from twoway_jax.errors import Caution, listing
-from twoway_jax.estimators.auto.advice import remaining_bias_notes
+from twoway_jax.estimators.auto import remaining_bias_notes
 from twoway_jax.inference.notes import cautions
 from twoway_jax.preparation.options import Vcov
 from twoway_jax.reporting.description import Description, Origin, brief_warnings

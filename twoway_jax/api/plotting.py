@@ -16,14 +16,13 @@ from twoway_jax.api.events import EventChoice, estimated, events_of, means_did
 from twoway_jax.api.notes import treated
 from twoway_jax.api.showing import labels_for, without_cells
 from twoway_jax.api.staggered import effect_on_treated, warn_of
-from twoway_jax.averages.groups import By
 from twoway_jax.averages.partial_effects import Variables
+from twoway_jax.averages.question import By
 from twoway_jax.averages.treated import EVENT
 from twoway_jax.errors import TwowayError, check_choice, check_flag
-from twoway_jax.inference.averaging import Answer
-from twoway_jax.inference.bands import with_uniform_band
 from twoway_jax.inference.contrasts import Contrast
-from twoway_jax.inference.diagnostics import as_posterior
+from twoway_jax.inference.draws import as_posterior
+from twoway_jax.inference.tidy import Answer, with_uniform_band
 from twoway_jax.preparation.options import Vcov
 from twoway_jax.reporting.labels import Labels, term_label
 from twoway_jax.reporting.plots.canvas import Terms

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from twoway_jax.api.result import Fit
-from twoway_jax.averages.settings import AverageSettings
+from twoway_jax.averages.question import AverageSettings
 from twoway_jax.errors import TwowayError, check_choice
 from twoway_jax.reporting.formats import LONG_RUN, title_of
 from twoway_jax.reporting.labels import Labels

@@ -17,12 +17,10 @@ from twoway_jax.core.panel import Status
 from twoway_jax.covariances.choice import choose_covariance
 from twoway_jax.errors import Caution, TwowayError, check_choice, listing, suggestion
 from twoway_jax.estimators.bootstrap import result as bootstrap
-from twoway_jax.estimators.fitting import problem_for
 from twoway_jax.estimators.instruments.first_stage import fit_first_stage
 from twoway_jax.estimators.instruments.result import controlled
-from twoway_jax.estimators.method import Record
-from twoway_jax.estimators.methods import METHODS
-from twoway_jax.estimators.records import Mismatch, pack_point, unpack_point
+from twoway_jax.estimators.method import Mismatch, Record, pack_point, unpack_point
+from twoway_jax.estimators.methods import METHODS, problem_for
 from twoway_jax.families import FAMILIES, Family, as_family
 from twoway_jax.preparation.first_fit import FirstFit
 from twoway_jax.preparation.options import Options

@@ -14,7 +14,7 @@ from twoway_jax.api.estimates import (
 from twoway_jax.api.events import event_names
 from twoway_jax.api.notes import treated
 from twoway_jax.averages.partial_effects import partial_effects
-from twoway_jax.averages.settings import AverageSettings
+from twoway_jax.averages.question import AverageSettings
 from twoway_jax.errors import TwowayError, check_choice, check_count
 from twoway_jax.reporting.labels import Labels, checked_labels
 from twoway_jax.runtime.compiled import in_float64

@@ -11,16 +11,13 @@ from twoway_jax.api.estimates import (
     under,
 )
 from twoway_jax.api.notes import stamped, treated
-from twoway_jax.averages.groups import By
+from twoway_jax.averages.question import AverageSettings, By
 from twoway_jax.averages.responses import Response
-from twoway_jax.averages.settings import AverageSettings
 from twoway_jax.averages.treated import TITLE, Groups
 from twoway_jax.errors import TwowayError, check_choice, check_flag, warn
 from twoway_jax.estimators.method import Averages
-from twoway_jax.inference.averaging import Answer, answer, tabulated
-from twoway_jax.inference.bands import with_uniform_band
 from twoway_jax.inference.contrasts import Contrast, differences
-from twoway_jax.inference.tidy import exponentiated
+from twoway_jax.inference.tidy import Answer, answer, exponentiated, tabulated, with_uniform_band
 from twoway_jax.preparation.options import Vcov
 
 _OVERALL = "ATT"

@@ -28,10 +28,10 @@ from twoway_jax.api.showing import (
 )
 from twoway_jax.api.staggered import effect_on_treated
 from twoway_jax.api.testing import instrument_facts
+from twoway_jax.covariances.choice import parse_vcov
 from twoway_jax.covariances.sandwich import Sandwich
-from twoway_jax.covariances.spelling import parse_vcov
 from twoway_jax.errors import TwowayError, check_flag, checks_options, counted
-from twoway_jax.estimators.likelihood.network import NetworkCorrection
+from twoway_jax.estimators.likelihood.analytical import NetworkCorrection
 from twoway_jax.preparation.options import Vcov
 from twoway_jax.problem.problem import EMPTY
 from twoway_jax.reporting import references

@@ -1,4 +1,4 @@
-"""Average partial effects: which variables get one, along what change, and on what scale."""
+"""The questions of average partial effects, and of average predictions at chosen values."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -8,9 +8,9 @@ import numpy as np
 
 from twoway_jax.averages.movements import check_points, members, obstacle, requests_at
 from twoway_jax.averages.question import Question
-from twoway_jax.averages.responses import Response, rows_without_limit, unbounded_ends
+from twoway_jax.averages.responses import BOTH_ENDS, Response, rows_without_limit, unbounded_ends
 from twoway_jax.core.averaging import Request
-from twoway_jax.core.quantities import PartialEffect
+from twoway_jax.core.quantities import PartialEffect, Prediction
 from twoway_jax.errors import TwowayError, check_choice, listing, warn
 from twoway_jax.formula.matrix import spelled
 from twoway_jax.problem.problem import Problem
@@ -162,3 +162,18 @@ def chosen_effects(problem: Problem, variables: Variables, at: At, change: Any, 
         if reasons
         else f"The formula has no regressor with a partial effect.{advice}"
     )
+
+
+def margins(problem: Problem, at: At = None, outcome: Any = None) -> Question:
+    """One request for each combination of the values in `at`, and each category of an ordered or categorical model."""
+    response, points = (
+        Response.of(problem, outcome, "margins"),
+        points_of(problem.sample.design.blueprint, at),
+    )
+    check_points(problem, points)
+    infinite = response.is_the_index(problem) and rows_without_limit(problem, BOTH_ENDS, f"{response.mean} outcome")
+    quantity, member = Prediction(response.mean), members(problem, None, points[0], infinite)
+    requests = list(requests_at(problem, quantity, None, points, response.categories, member))
+    names = points[0].names + ["outcome"] * problem.model.outcome.labelled
+    kind = "probability" if problem.model.outcome.finite else "mean"
+    return Question(requests, names, f"Average predicted {kind} of {response.described(problem)}")

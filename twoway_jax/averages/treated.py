@@ -14,7 +14,7 @@ from twoway_jax.compatibility.refusals import require
 from twoway_jax.compatibility.traits import Traits
 from twoway_jax.core.averaging import Averaging, Request
 from twoway_jax.core.panel import Status
-from twoway_jax.core.treatment import Treatment, TreatmentEffect
+from twoway_jax.core.quantities import Treatment, TreatmentEffect
 from twoway_jax.covariances.covariance import Covariance
 from twoway_jax.covariances.sandwich import Sandwich
 from twoway_jax.errors import Caution, TwowayError, counted, listing, suggestion

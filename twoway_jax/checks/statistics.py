@@ -8,13 +8,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from twoway_jax.checks.columns import NotMade, Suspect
-from twoway_jax.checks.residuals import independent, residuals
+from twoway_jax.checks.columns import NotMade, Suspect, independent, residuals
 from twoway_jax.covariances.choice import check_vcov, choose_covariance
-from twoway_jax.covariances.influence import Influence
+from twoway_jax.covariances.covariance import Influence
 from twoway_jax.covariances.wald import ChiSquared, wald
 from twoway_jax.errors import TwowayError
-from twoway_jax.estimators.auto.choice import FOR_SHORT_PANELS, verdict_on
+from twoway_jax.estimators.auto import FOR_SHORT_PANELS, verdict_on
 from twoway_jax.estimators.likelihood.analytical import Analytical
 from twoway_jax.estimators.likelihood.corrections import default_bandwidth
 from twoway_jax.estimators.method import Method, Result, key_from

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from twoway_jax.compatibility.traits import Traits
 from twoway_jax.core.binding import log_odds_shift
-from twoway_jax.problem.linkage import MOST_FACTORED
+from twoway_jax.problem.placement import MOST_FACTORED
 from twoway_jax.rules_of_thumb import FEWEST_PERIODS_FOR_LAGS
 from twoway_jax.runtime.devices import SPREAD_OVER_HOSTS
 from twoway_jax.sample.weights import MOST_COPIED_ROWS

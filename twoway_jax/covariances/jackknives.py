@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from twoway_jax.covariances.influence import Influence
+from twoway_jax.covariances.covariance import Influence
 from twoway_jax.covariances.sandwich import Sandwich
 from twoway_jax.errors import Caution, TwowayError, listing
 

@@ -5,7 +5,7 @@ import numpy as np
 from twoway_jax.compatibility.refusals import require
 from twoway_jax.compatibility.traits import Traits
 from twoway_jax.core.layout import UNIT
-from twoway_jax.covariances.terms import multiway_terms
+from twoway_jax.covariances.sandwich import multiway_terms
 from twoway_jax.problem.problem import Problem
 
 

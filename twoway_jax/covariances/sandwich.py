@@ -1,18 +1,17 @@
 """Sandwich covariances from the rows' influences: robust, or clustered in any number of ways."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
-from typing import ClassVar
+from functools import cached_property, reduce
+from itertools import combinations
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from twoway_jax.core.layout import UNIT
-from twoway_jax.covariances.covariance import Covariance
-from twoway_jax.covariances.influence import Fitted, HiddenSets, Influence
+from twoway_jax.covariances.covariance import Covariance, Fitted, HiddenSets, Influence
 from twoway_jax.covariances.repair import Repair, semidefinite
-from twoway_jax.covariances.terms import Term, crossed, multiway_terms
 from twoway_jax.errors import Caution, TwowayError, listing, warn
 from twoway_jax.problem.problem import Problem
 from twoway_jax.rules_of_thumb import (
@@ -24,7 +23,47 @@ from twoway_jax.rules_of_thumb import (
     MOST_POOLED_SHARE,
 )
 
+Kernel = Callable[[np.ndarray], np.ndarray]  # from the groups' sums (q, G) to their linked products (q, q)
 _ROUNDING = 1e-14
+
+
+class Term(NamedTuple):
+    """One sum of squares over groups of rows."""
+
+    codes: np.ndarray  # each row's group
+    copies: np.ndarray  # how many independent copies each group stands for
+    sign: float = 1.0
+    kernel: Kernel | None = None  # None: the groups are independent
+
+    @classmethod
+    def of(
+        cls, codes: np.ndarray, row_copies: np.ndarray | float = 1.0, sign: float = 1.0, kernel: Kernel | None = None
+    ) -> "Term":
+        """The term whose groups have the copies of their rows."""
+        copies = np.ones(codes.max() + 1)
+        copies[codes] = row_copies
+        return cls(codes, copies, sign, kernel)
+
+    def sums(self, rows: np.ndarray) -> np.ndarray:
+        """The rows' sums by group, scaled so that their squares add up over its copies."""
+        return np.bincount(self.codes, rows) / np.sqrt(self.copies)
+
+    def products(self, sums: np.ndarray) -> np.ndarray:
+        """The term's value (q, q), from the groups' sums (q, G)."""
+        return self.sign * (sums @ sums.T if self.kernel is None else self.kernel(sums))
+
+
+def crossed(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The codes of the combinations of two groupings."""
+    return pd.factorize(first.astype(np.int64) * (second.max() + 1) + second)[0]
+
+
+def multiway_terms(groupings: list[np.ndarray], by_copy: list[bool], copies: np.ndarray) -> Iterator[Term]:
+    """By inclusion and exclusion, each pair of rows that shares a group counts once. The groupings' own come first."""
+    for size in range(1, len(groupings) + 1):
+        for chosen in combinations(range(len(groupings)), size):
+            codes = reduce(crossed, (groupings[place] for place in chosen))
+            yield Term.of(codes, copies if any(by_copy[place] for place in chosen) else 1.0, (-1.0) ** (size + 1))
 
 
 @dataclass(frozen=True, eq=False)

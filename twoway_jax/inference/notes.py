@@ -11,9 +11,8 @@ from twoway_jax.covariances.shares import partialled
 from twoway_jax.errors import Caution, TwowayError
 from twoway_jax.estimators.method import Result
 from twoway_jax.preparation.dispersion import wrong_dispersion
-from twoway_jax.preparation.failures import near_failures
-from twoway_jax.preparation.first_fit import FirstFit
-from twoway_jax.preparation.weights import weights_note
+from twoway_jax.preparation.first_fit import FirstFit, near_failures
+from twoway_jax.preparation.set_up import weights_note
 from twoway_jax.problem.problem import Problem
 
 

@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from twoway_jax.core.panel import Status
-from twoway_jax.covariances.influence import Fitted
+from twoway_jax.covariances.covariance import Fitted
 from twoway_jax.errors import TwowayError, TwowayWarning
 from twoway_jax.estimators.instruments.result import ControlledResult
 from twoway_jax.estimators.method import Result, key_from

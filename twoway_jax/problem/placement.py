@@ -1,4 +1,4 @@
-"""Lay a sample's rows out in the table that the compiled programs work on."""
+"""Lay a sample's rows out in the table that the compiled programs work on, as its sets of effects hang together."""
 
 import math
 from concurrent.futures import ThreadPoolExecutor
@@ -10,19 +10,54 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from twoway_jax.core.layout import PERIOD, UNIT, Layout
+from twoway_jax.core.layout import PERIOD, UNIT, Crossing, Layout
 from twoway_jax.core.loadings import Loadings
 from twoway_jax.core.panel import Panel, Status
-from twoway_jax.errors import TwowayError
-from twoway_jax.problem.linkage import must_iterate
+from twoway_jax.errors import TwowayError, listing
 from twoway_jax.problem.slope_bases import SlopeBasis
 from twoway_jax.runtime.devices import ONE_DEVICE, Devices
 from twoway_jax.sample.sample import EffectSet, Sample
 
+ALWAYS_FACTORED = 1_200  # effects in the corner
+MOST_FACTORED = 10_000  # levels; that factor takes 0.8 GB, and seconds a step
+# Conjugate gradients need a few iterations for each link in the longest chain of groups that share rows.
+_SHORT_CHAIN, _LONGEST_CHAIN = 40, 1_000
 # Dense sums are so much faster than indexed ones that they repay this many cells for each row.
 _MOST_CELLS_PER_ROW = 2.5
 _ALIGNMENT = 64
 _CELLS_WORTH_THREADS, _MOST_THREADS = 2**18, 4
+_MOST_PLACES_PER_UNIT = 3  # past this, unequal groups leave the table so empty that an indexed sum is as quick
+
+
+def _longest_chain(sample: Sample, sides: tuple[str, ...]) -> int:
+    """How many links part the best-linked group from the farthest that it reaches."""
+    from scipy import sparse
+    from scipy.sparse.csgraph import breadth_first_order
+
+    long, *others = (sample.effects[side] for side in sides)
+    starts = np.cumsum([len(one.labels) for one in (long, *others)])
+    ends = np.concatenate([start + one.codes for start, one in zip(starts, others, strict=False)])
+    graph = sparse.csr_array((np.ones(len(ends)), (np.tile(long.codes, len(others)), ends)), (starts[-1], starts[-1]))
+    order, before = breadth_first_order(graph, int(np.bincount(ends).argmax()), directed=False)
+    group, length = order[-1], 0
+    while before[group] >= 0 and length <= _LONGEST_CHAIN:
+        group, length = before[group], length + 1
+    return length
+
+
+def must_iterate(sample: Sample, sides: tuple[str, ...], sizes: dict[str, int], dim: int, devices: Devices) -> bool:
+    """Whether conjugate gradients take the place of the corner's factor. `sides` has the longest first."""
+    n_levels = sum(sizes[side] for side in sides[1:])
+    if dim * n_levels <= ALWAYS_FACTORED:
+        return False
+    chain = int(devices.from_each_host(_longest_chain(sample, sides)).max())
+    if n_levels > MOST_FACTORED and chain > _LONGEST_CHAIN:
+        raise TwowayError(
+            f"The effects of {listing(sample.effects[side].name for side in sides)} hang together only through "
+            f"chains of over {_LONGEST_CHAIN:,} groups, and beside the largest set they have {n_levels:,} levels. So "
+            f"weak a linkage is fitted with up to {MOST_FACTORED:,}: use coarser sets, or fit the parts one by one."
+        )
+    return n_levels > MOST_FACTORED or chain <= _SHORT_CHAIN
 
 
 def padded(size: int, n_devices: int = 1) -> int:
@@ -208,3 +243,43 @@ def lay_out(
     y = placement.table(sample.y) if sample.categories is None else sample.y.astype(np.int8)[placement.source]
     panel = Panel(layout, y, x, status, unit_weight, row_weight, offset, columns, {}, {}, None)  # type: ignore[arg-type]
     return placement, jax.tree.map(lambda values: devices.put(values, by_unit=values is not layout.times), panel)
+
+
+def _crossing(trait: np.ndarray, units: np.ndarray, levels: np.ndarray, n_levels: int) -> Crossing | None:
+    """From the trait of each of these columns, and each cell's level (S, C), which is -1 where it is empty."""
+    counts, order = np.bincount(trait), np.argsort(trait, kind="stable")
+    if len(counts) * counts.max() > _MOST_PLACES_PER_UNIT * len(units):
+        return None
+    members = np.full((padded(len(counts)), padded(int(counts.max()))), -1, np.int32)
+    members[trait[order], np.arange(len(order)) - np.repeat(np.cumsum(counts) - counts, counts)] = units[order]
+    held = np.where(members >= 0, levels.take(members, 1), -1)
+    level = held.max(-1)
+    [used] = np.nonzero(level.ravel() >= 0)
+    if not ((held == level[..., None]) | (held < 0)).all() or not pd.Index(level.ravel()[used]).is_unique:
+        return None
+    cells = np.full(n_levels, -1, np.int32)
+    cells[level.ravel()[used]] = used
+    are_adjacent = bool((np.diff(trait) >= 0).all())
+    arrays: Any = (members if are_adjacent else members.T.copy()), cells
+    return Crossing(*arrays, axis=-1 if are_adjacent else -2)  # type: ignore[misc]
+
+
+def with_crossings(sample: Sample, placement: Placement, panel: Panel) -> Panel:
+    """The panel with a `Crossing` for each such set, if it is a large grid on one device."""
+    layout, devices = panel.layout, placement.devices
+    if not (layout.further and panel.is_large and layout.period is None and devices.mesh is None):
+        return panel
+    filled, found = np.asarray(panel.status) != Status.EMPTY, {}
+    [units] = np.nonzero(filled.any(0))
+    first_rows = sample.rows[placement.source[filled.argmax(0)[units], units]]
+    for side, index in layout.further.items():
+        traits = [name for name in sample.effects[side].columns if name != sample.time_name]
+        if not 0 < len(traits) < len(sample.effects[side].columns):
+            continue
+        trait = np.zeros(len(units), int)
+        for name in traits:
+            codes, labels = pd.factorize(sample.labels_of(name, first_rows))
+            trait = pd.factorize(trait * len(labels) + codes)[0]
+        if crossing := _crossing(trait, units, np.where(filled, np.asarray(index), -1), layout.size(side)):
+            found[side] = jax.tree.map(devices.put, crossing)
+    return replace(panel, layout=replace(layout, crossings=found))

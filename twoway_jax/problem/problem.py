@@ -12,8 +12,7 @@ from twoway_jax.core.layout import PERIOD, UNIT
 from twoway_jax.core.model import Model
 from twoway_jax.core.panel import Panel, Params, Status, alone_in, infinite_in
 from twoway_jax.core.pruning import prune
-from twoway_jax.problem.crossings import with_crossings
-from twoway_jax.problem.placement import Placement, lay_out
+from twoway_jax.problem.placement import Placement, lay_out, with_crossings
 from twoway_jax.problem.slope_bases import SlopeBasis, slope_bases
 from twoway_jax.runtime.devices import Devices
 from twoway_jax.sample.sample import Sample

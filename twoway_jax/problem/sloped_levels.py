@@ -6,8 +6,8 @@ from scipy import sparse
 
 from twoway_jax.core.layout import UNIT
 from twoway_jax.core.model import Model
+from twoway_jax.core.moved_slopes import Reach
 from twoway_jax.core.panel import Panel
-from twoway_jax.core.reach import Reach
 from twoway_jax.problem.placement import padded
 from twoway_jax.problem.problem import Problem
 from twoway_jax.problem.redundancy import Membership

@@ -10,17 +10,16 @@ import numpy as np
 
 from twoway_jax.api.fitting import fit_sample
 from twoway_jax.api.result import Fit
-from twoway_jax.averages.settings import AverageSettings
+from twoway_jax.averages.question import AverageSettings
 from twoway_jax.compatibility.refusals import require
 from twoway_jax.compatibility.traits import Traits
 from twoway_jax.covariances.choice import check_vcov
 from twoway_jax.errors import TwowayError, TwowayWarning, check_choice, check_count, check_flag
 from twoway_jax.estimators.bootstrap.replications import check_sizes
 from twoway_jax.estimators.failure_causes import Failure, cause_of
-from twoway_jax.estimators.fitting import problem_for
-from twoway_jax.estimators.methods import CHOICES, method_of
+from twoway_jax.estimators.methods import CHOICES, method_of, problem_for
 from twoway_jax.families import Family, as_family
-from twoway_jax.inference.averaging import check_settings
+from twoway_jax.inference.tidy import check_settings
 from twoway_jax.preparation.first_fit import FirstFit
 from twoway_jax.preparation.options import Options
 from twoway_jax.runtime.compiled import in_float64, many_fits

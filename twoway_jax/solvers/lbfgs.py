@@ -15,7 +15,7 @@ from twoway_jax.core.factor.arrow import Arrow, White
 from twoway_jax.core.panel import Panel, Params, add, choose, dot
 from twoway_jax.runtime.compiled import compiled
 from twoway_jax.solvers import floors
-from twoway_jax.solvers.backtracking import Trial, backtrack
+from twoway_jax.solvers.newton import Trial, backtrack
 
 MAX_EVALUATIONS = 1000
 # On the largest entry of the whitened gradient: a distance in standard errors, whatever the data's units.

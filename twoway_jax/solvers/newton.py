@@ -1,6 +1,7 @@
 """Maximum likelihood by Newton's method on the arrow factor, with a backtracking line search."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +18,11 @@ from twoway_jax.core.model import Model
 from twoway_jax.core.panel import Panel, Params, add, choose, dot
 from twoway_jax.runtime.compiled import compiled, compiled_for_long_runs
 from twoway_jax.solvers import floors
-from twoway_jax.solvers.backtracking import SHRINKAGE
 
+T = TypeVar("T")
+
+SHRINKAGE = 0.4
+SHORTEST = 1e-9
 MAX_STEPS = 300
 # On g' J⁻¹ g, the squared distance to the maximum in standard errors, which no unit of measure affects.
 # It sums over all effects, so a large panel's may be larger: each standard error is then far smaller too.
@@ -29,6 +33,40 @@ _LONGEST_OWN_STEP = 2.0
 _STEPS_BEFORE_EXTRAS = 2
 # Where the corner is iterated on: a step needs few digits, and so does the factor while the maximum is still far.
 _STEP_PRECISION, _FAR = 1e-3, 1.0
+
+
+class Trial(NamedTuple, Generic[T]):
+    """Where a line search stands."""
+
+    point: T  # the last one tried
+    length: Any  # of the next step, as a share of the whole
+    accepted: Any
+    count: Any  # of the points tried
+
+
+def on_host(unfinished: Callable[[T], Any], advance: Callable[[T], T], state: T) -> T:
+    """`lax.while_loop` in plain Python, for a search whose trials are programs of their own."""
+    while unfinished(state):
+        state = advance(state)
+    return state
+
+
+def backtrack(
+    attempt: Callable[[Any], tuple[T, Any]], like: T, shortest: float = SHORTEST, loop: Any = lax.while_loop
+) -> Trial[T]:
+    """Shorten a step until it is accepted, or shorter than `shortest`.
+
+    `attempt(length)` gives the point so far along the step, and whether it will do. `like` is any such point.
+    """
+
+    def shorten(last: Trial[T]) -> Trial[T]:
+        point, accepted = attempt(last.length)
+        return Trial(point, SHRINKAGE * last.length, accepted, last.count + 1)
+
+    def unfinished(last: Trial[T]) -> Any:
+        return (last.accepted ^ True) & (last.length > shortest)
+
+    return loop(unfinished, shorten, Trial(like, 1.0, False, 0))  # type: ignore[no-any-return]
 
 
 class Maximum(NamedTuple):

@@ -17,9 +17,8 @@ from twoway_jax.core.panel import Panel, Params
 from twoway_jax.core.pruning import CLOSED
 from twoway_jax.problem.problem import Problem
 from twoway_jax.runtime.compiled import compiled
-from twoway_jax.solvers.identification import LEAST_SHARE, is_sound
 from twoway_jax.solvers.newton import Maximum
-from twoway_jax.solvers.rank import in_index_alone
+from twoway_jax.solvers.rank import LEAST_SHARE, in_index_alone, is_sound
 
 # In the index. At a maximum the last step is under 1e-5 standard errors, and under separation each is 0.1 to 1.
 LONG_STEP = 1e-3

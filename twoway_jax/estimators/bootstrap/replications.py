@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from twoway_jax.averages.settings import AverageSettings
+from twoway_jax.averages.question import AverageSettings
 from twoway_jax.core.averaging import Request, plain_average
 from twoway_jax.core.buckets import bucketed
 from twoway_jax.core.density import Density, Target
@@ -21,7 +21,7 @@ from twoway_jax.core.factor.arrow import Arrow
 from twoway_jax.core.model import Model
 from twoway_jax.core.panel import Panel, Params, add
 from twoway_jax.core.pruning import prune, unpruned
-from twoway_jax.covariances.influence import Influence
+from twoway_jax.covariances.covariance import Influence
 from twoway_jax.errors import ConvergenceError, TwowayError, check_count
 from twoway_jax.estimators.bootstrap.resampling import redraw, redrawing_of
 from twoway_jax.estimators.failure_causes import Failure, cause_of
@@ -32,8 +32,8 @@ from twoway_jax.problem.problem import Problem
 from twoway_jax.runtime.compiled import compiled, many_fits
 from twoway_jax.runtime.memory import check_fits
 from twoway_jax.runtime.progress import bar
-from twoway_jax.solvers.identification import is_sound
 from twoway_jax.solvers.newton import maximise
+from twoway_jax.solvers.rank import is_sound
 
 MOST_ITERATIONS = 3
 _NUDGE = 1e-6  # of a difference quotient

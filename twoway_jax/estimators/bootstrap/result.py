@@ -7,19 +7,17 @@ import jax
 import numpy as np
 
 from twoway_jax.averages.partial_effects import partial_effects
-from twoway_jax.averages.settings import AverageSettings
+from twoway_jax.averages.question import AverageSettings
 from twoway_jax.compatibility.refusals import require
 from twoway_jax.compatibility.traits import INVERSE_INFORMATION, MethodTraits, Traits
 from twoway_jax.core.averaging import Request
 from twoway_jax.core.quantities import RowFunction
-from twoway_jax.covariances.covariance import Covariance, ModelCovariance
-from twoway_jax.covariances.influence import Influence
+from twoway_jax.covariances.covariance import Covariance, Influence, ModelCovariance
 from twoway_jax.errors import Caution, ConvergenceError, TwowayError, check_count, listing, warn
 from twoway_jax.estimators.bootstrap import replications
 from twoway_jax.estimators.bootstrap.replications import Errors, Refinement, Run
 from twoway_jax.estimators.failure_causes import count_failures, describe_failures
-from twoway_jax.estimators.likelihood.mle import LikelihoodResult
-from twoway_jax.estimators.likelihood.reliability import left_by_bootstrap
+from twoway_jax.estimators.likelihood.mle import LikelihoodResult, left_by_bootstrap
 from twoway_jax.estimators.likelihood.steps import factor_at
 from twoway_jax.estimators.method import Averages, Effects, Record, Result
 from twoway_jax.problem.problem import Problem

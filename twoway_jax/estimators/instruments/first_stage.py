@@ -9,13 +9,12 @@ from jax import Array
 from twoway_jax.core.model import Model
 from twoway_jax.core.panel import Panel, Params
 from twoway_jax.covariances.choice import choose_covariance
-from twoway_jax.covariances.covariance import Covariance
-from twoway_jax.covariances.influence import Influence
+from twoway_jax.covariances.covariance import Covariance, Influence
 from twoway_jax.covariances.wald import wald
 from twoway_jax.errors import TwowayError, counted, listing
-from twoway_jax.estimators.fitting import problem_for
 from twoway_jax.estimators.likelihood.mle import MaximumLikelihood
 from twoway_jax.estimators.method import Result
+from twoway_jax.estimators.methods import problem_for
 from twoway_jax.families import FAMILIES
 from twoway_jax.families.alternatives import columns_of
 from twoway_jax.formula.names import quote

@@ -11,8 +11,7 @@ from jax import Array
 
 from twoway_jax.core import blocks
 from twoway_jax.core.autoregression import power_sums, unit_priors
-from twoway_jax.core.averaging import Adjusting, Average, Request, adjustment, weighted_deviations
-from twoway_jax.core.batches import averages
+from twoway_jax.core.averaging import Adjusting, Average, Request, adjustment, averages, weighted_deviations
 from twoway_jax.core.buckets import bucketed
 from twoway_jax.core.density import Target
 from twoway_jax.core.derivatives import row_derivatives
@@ -21,7 +20,7 @@ from twoway_jax.core.factor.arrow import Arrow
 from twoway_jax.core.layout import UNIT
 from twoway_jax.core.panel import Panel, Params
 from twoway_jax.core.quantities import PartialEffect
-from twoway_jax.covariances.influence import EffectNoise, HiddenSets, Influence
+from twoway_jax.covariances.covariance import EffectNoise, HiddenSets, Influence
 from twoway_jax.covariances.population import population_covariance
 from twoway_jax.problem.problem import Problem
 from twoway_jax.runtime.compiled import compiled

@@ -15,7 +15,7 @@ from twoway_jax.core.panel import Params, Status
 from twoway_jax.covariances.covariance import Covariance
 from twoway_jax.estimators.method import Effects
 from twoway_jax.problem.levels import as_vector, positions
-from twoway_jax.problem.linkage import MOST_FACTORED
+from twoway_jax.problem.placement import MOST_FACTORED
 from twoway_jax.problem.problem import Problem
 
 _ENTRIES_AT_ONCE = 2_000_000

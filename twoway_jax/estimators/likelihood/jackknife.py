@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from twoway_jax.averages.settings import AverageSettings
+from twoway_jax.averages.question import AverageSettings
 from twoway_jax.core.averaging import Request, plain_average
 from twoway_jax.core.density import Target
 from twoway_jax.core.layout import PERIOD, UNIT
@@ -17,12 +17,9 @@ from twoway_jax.core.panel import Panel, Params, Status
 from twoway_jax.core.pruning import prune, unpruned
 from twoway_jax.errors import Caution, TwowayError, listing
 from twoway_jax.estimators.failure_causes import Failure
-from twoway_jax.estimators.likelihood.mle import LikelihoodResult, MaximumLikelihood
-from twoway_jax.estimators.likelihood.reliability import CorrectedResult, group_notes
-from twoway_jax.estimators.method import Averages, Record
-from twoway_jax.estimators.records import pack_params, unpack_params
-from twoway_jax.preparation.failures import why_no_maximum
-from twoway_jax.preparation.first_fit import FirstFit
+from twoway_jax.estimators.likelihood.mle import CorrectedResult, LikelihoodResult, MaximumLikelihood, group_notes
+from twoway_jax.estimators.method import Averages, Record, pack_params, unpack_params
+from twoway_jax.preparation.first_fit import FirstFit, why_no_maximum
 from twoway_jax.preparation.options import Options
 from twoway_jax.problem.halving import Axis, halving_axes
 from twoway_jax.problem.placement import padded
@@ -30,8 +27,8 @@ from twoway_jax.problem.problem import Problem
 from twoway_jax.rules_of_thumb import MOST_DISAGREEMENT, MOST_SHARE_OF_ESTIMATE
 from twoway_jax.runtime.compiled import compiled
 from twoway_jax.runtime.memory import check_fits
-from twoway_jax.solvers.identification import is_sound
 from twoway_jax.solvers.newton import maximise
+from twoway_jax.solvers.rank import is_sound
 
 DEFAULT_SPLITS = 5
 _BYTES_PER_CELL = 8  # for the masks of two halves, and their copies

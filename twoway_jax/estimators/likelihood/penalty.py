@@ -13,8 +13,13 @@ from twoway_jax.errors import Caution, listing
 from twoway_jax.estimators.failure_causes import Failure
 from twoway_jax.estimators.likelihood.analytical import Analytical
 from twoway_jax.estimators.likelihood.corrections import correction_notes, penalised_target
-from twoway_jax.estimators.likelihood.mle import LikelihoodResult, MaximumLikelihood
-from twoway_jax.estimators.likelihood.reliability import CorrectedResult, group_notes, remaining_bias
+from twoway_jax.estimators.likelihood.mle import (
+    CorrectedResult,
+    LikelihoodResult,
+    MaximumLikelihood,
+    group_notes,
+    remaining_bias,
+)
 from twoway_jax.estimators.likelihood.steps import (
     compile_step,
     corrective_step,

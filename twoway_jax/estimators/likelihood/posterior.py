@@ -8,18 +8,26 @@ from typing import Any
 import jax
 import numpy as np
 
-from twoway_jax.averages.settings import AverageSettings
+from twoway_jax.averages.question import AverageSettings
 from twoway_jax.compatibility.refusals import require
 from twoway_jax.compatibility.traits import Traits
 from twoway_jax.core.averaging import Request, plain_average
 from twoway_jax.core.panel import Params
-from twoway_jax.covariances.influence import Influence
+from twoway_jax.covariances.covariance import Influence
 from twoway_jax.errors import counted, warn
 from twoway_jax.estimators.failure_causes import Failure
 from twoway_jax.estimators.likelihood.penalty import Penalty, PenaltyResult
 from twoway_jax.estimators.likelihood.steps import factor_at
-from twoway_jax.estimators.method import Averages, Effects, Record, key_from
-from twoway_jax.estimators.records import pack_effects, pack_params, unpack_effects, unpack_params
+from twoway_jax.estimators.method import (
+    Averages,
+    Effects,
+    Record,
+    key_from,
+    pack_effects,
+    pack_params,
+    unpack_effects,
+    unpack_params,
+)
 from twoway_jax.preparation.first_fit import FirstFit
 from twoway_jax.preparation.options import Options
 from twoway_jax.problem.problem import Problem

@@ -7,8 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from twoway_jax.core.layout import UNIT
-from twoway_jax.covariances.covariance import Covariance
-from twoway_jax.covariances.influence import Influence
+from twoway_jax.covariances.covariance import Covariance, Influence
 from twoway_jax.estimators.method import Effects
 from twoway_jax.estimators.moments.design import Design
 from twoway_jax.problem.levels import positions

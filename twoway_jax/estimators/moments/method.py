@@ -7,10 +7,9 @@ from typing import ClassVar
 import numpy as np
 
 from twoway_jax.errors import ConvergenceError
-from twoway_jax.estimators.method import Method, Record
+from twoway_jax.estimators.method import Method, Mismatch, Record
 from twoway_jax.estimators.moments.result import WithinResult
 from twoway_jax.estimators.moments.roots import Equations, Inverse, Root, find_root
-from twoway_jax.estimators.records import Mismatch
 from twoway_jax.preparation.first_fit import FirstFit
 from twoway_jax.preparation.options import Options
 from twoway_jax.problem.problem import Problem

@@ -8,9 +8,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from twoway_jax.averages.settings import AverageSettings
+from twoway_jax.averages.question import AverageSettings
 from twoway_jax.core.averaging import Request
-from twoway_jax.covariances.influence import Influence
+from twoway_jax.covariances.covariance import Influence
 from twoway_jax.covariances.population import population_covariance
 from twoway_jax.errors import Caution
 from twoway_jax.estimators.method import Averages, Record, Result

@@ -9,7 +9,7 @@ import scipy
 
 from twoway_jax.estimators.moments.design import Design
 from twoway_jax.problem.problem import Problem
-from twoway_jax.solvers.backtracking import backtrack, on_host
+from twoway_jax.solvers.newton import backtrack, on_host
 
 _MOST_STEPS = 60
 _SHORTEST_STEP = 1e-3  # as a share of Newton's

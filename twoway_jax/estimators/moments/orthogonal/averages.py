@@ -9,7 +9,7 @@ import numpy as np
 from twoway_jax.core.averaging import Request, plain_average
 from twoway_jax.core.layout import PERIOD
 from twoway_jax.core.panel import Params
-from twoway_jax.covariances.influence import Influence
+from twoway_jax.covariances.covariance import Influence
 from twoway_jax.estimators.method import Averages
 from twoway_jax.estimators.moments.orthogonal import kernels
 from twoway_jax.estimators.moments.orthogonal.batches import picked

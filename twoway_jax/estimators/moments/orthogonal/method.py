@@ -8,14 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from twoway_jax.averages.settings import AverageSettings
+from twoway_jax.averages.question import AverageSettings
 from twoway_jax.compatibility.traits import MethodTraits
 from twoway_jax.core.averaging import Request
 from twoway_jax.core.layout import UNIT
-from twoway_jax.covariances.covariance import Covariance
-from twoway_jax.covariances.influence import Influence
+from twoway_jax.covariances.covariance import Covariance, Influence
 from twoway_jax.errors import TwowayError
-from twoway_jax.estimators.method import Averages, Effects, Method, Record, Result, key_from
+from twoway_jax.estimators.method import Averages, Effects, Method, Mismatch, Record, Result, key_from
 from twoway_jax.estimators.moments.orthogonal import remarks, scope
 from twoway_jax.estimators.moments.orthogonal.averages import averages
 from twoway_jax.estimators.moments.orthogonal.equations import Equations
@@ -25,7 +24,6 @@ from twoway_jax.estimators.moments.orthogonal.sampling import Sampling
 from twoway_jax.estimators.moments.orthogonal.sensitivity import Sensitivity
 from twoway_jax.estimators.moments.orthogonal.solution import Solution
 from twoway_jax.estimators.moments.orthogonal.spells import Spells
-from twoway_jax.estimators.records import Mismatch
 from twoway_jax.preparation.first_fit import FirstFit
 from twoway_jax.preparation.options import Options
 from twoway_jax.problem.problem import Problem

@@ -1,24 +1,44 @@
-"""The estimators that suit a panel, best first, each with the reason. Shapes decide, never a clock."""
+"""Which estimator `auto` takes, when a bootstrap follows it, and what to advise. Shapes decide, never a clock."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
+from twoway_jax.compatibility.refusals import obstacle
+from twoway_jax.compatibility.traits import Traits
 from twoway_jax.covariances.choice import vcov_obstacle
+from twoway_jax.errors import Caution, ConvergenceError
+from twoway_jax.estimators.bootstrap.replications import MOST_ITERATIONS, Run, noise_factor
+from twoway_jax.estimators.bootstrap.result import BootstrapResult, refine
 from twoway_jax.estimators.likelihood.analytical import Analytical
+from twoway_jax.estimators.likelihood.mle import LikelihoodResult, MaximumLikelihood, left_by_bootstrap
 from twoway_jax.estimators.likelihood.penalty import Penalty
-from twoway_jax.estimators.method import Method
+from twoway_jax.estimators.method import Method, Result
 from twoway_jax.estimators.moments.conditional.method import Conditional
 from twoway_jax.estimators.moments.differenced.method import Differenced
 from twoway_jax.estimators.moments.orthogonal.method import Orthogonal
+from twoway_jax.preparation.dispersion import wrong_dispersion
+from twoway_jax.preparation.first_fit import FirstFit
 from twoway_jax.preparation.options import Options
 from twoway_jax.problem.problem import Problem
 from twoway_jax.rules_of_thumb import (
+    COST_OF_A_PENALTY,
+    ENOUGH_CLUSTERS,
     ENOUGH_ROWS_FOR_AN_EFFECT,
+    FEWEST_REPLICATIONS,
     FEWEST_STATIC_UNITS,
     FEWEST_UNITS,
+    LEFT_BY_CONTROL,
     MOST_COST,
+    MOST_FITS,
+    NEGLIGIBLE_BIAS,
+    NOISE_PER_BIAS,
     UNITS_PER_PERIOD_TO_DIFFERENCE,
     VERY_SHORT_PANEL,
+    WORTH_A_THIRD_ITERATION,
+    WORTH_REFINING,
     rows_needed_for_an_effect,
 )
 
@@ -141,3 +161,97 @@ def candidates(options: Options, problem: Problem) -> Iterator[Candidate]:
             objection = objection or reason
     for method, merit in _first_order(options, problem):
         yield Candidate(method, "; ".join(filter(None, [merit, objection])))
+
+
+def bootstrap_for(result: Result, options: Options) -> Run | None:
+    """The smallest run that takes most of the remaining bias out; None where none is needed or possible."""
+    if not isinstance(result, LikelihoodResult) or obstacle("bootstrap", Traits(result.problem, result.traits)):
+        return None
+    if options.bandwidth and not options.predetermined:  # some regressor responds to the past in an unknown way
+        return None
+    if (bias := float(result.remaining_bias().max(initial=0.0))) < WORTH_REFINING:
+        return None
+    iterations = (
+        1 if bias * left_by_bootstrap(result.problem, 1) < NEGLIGIBLE_BIAS else 2 + (bias > WORTH_A_THIRD_ITERATION)
+    )
+    wanted = np.ceil(LEFT_BY_CONTROL * noise_factor(iterations) / max(NEGLIGIBLE_BIAS, NOISE_PER_BIAS * bias) ** 2)
+    most_fits = MOST_FITS // (COST_OF_A_PENALTY if result.method.correction else 1)
+    reps = int(np.clip(wanted, FEWEST_REPLICATIONS, most_fits // iterations))
+    return Run(reps, options.seed, iterations, for_bias_alone=True)
+
+
+def _refined(result: Result, options: Options, progress: bool) -> tuple[Result, str]:
+    """The result after any bootstrap that it needs, and what to say of that."""
+    if (run := bootstrap_for(result, options)) is None:
+        return result, ""
+    assert isinstance(result, LikelihoodResult)
+    try:
+        return refine(result, run, progress), "a bootstrap followed, because the correction alone would leave some bias"
+    except ConvergenceError as error:
+        return result, f"the bootstrap that was to follow failed ({error.cause})"
+
+
+def _why_cluster(result: Result, options: Options, first: FirstFit) -> str:
+    """Why the model's own standard errors give way to ones clustered by unit; empty if they do not."""
+    problem, trusts_model = result.problem, options.vcov == "model" and result.traits.model is not None
+    if not trusts_model or problem.n_units < ENOUGH_CLUSTERS or not (ratio := wrong_dispersion(first)):
+        return ""
+    return (
+        f"the counts' variance is {ratio:,.2f} times what the family assumes, so the standard errors are clustered by "
+        f"{problem.sample.unit_name}"
+    )
+
+
+class Auto(Method):
+    """Never a result's own method: it plans and runs the best of the others."""
+
+    name = "auto"
+    takes = ("bandwidth", "predetermined")
+
+    @classmethod
+    def settle(cls, options: Options, problem: Problem) -> Method:
+        return next(candidates(options, problem)).method.plan(options, problem)
+
+    @classmethod
+    def run(cls, options: Options, first: FirstFit, progress: bool = False) -> tuple[Result, str | None]:
+        failed: dict[str, ConvergenceError] = {}
+        for method, reason in candidates(options, first.problem):
+            try:
+                result, _ = method.run(replace(options, method=method.name), first, progress)
+            except ConvergenceError as error:
+                failed[method.name] = error
+                continue
+            result, afterwards = _refined(result, options, progress)
+            causes = [f"method={name!r} failed ({error.cause})" for name, error in failed.items()]
+            return result, "; ".join(filter(None, [*causes, reason, afterwards, _why_cluster(result, options, first)]))
+        earliest, *_ = failed.values()
+        raise ConvergenceError(f"Each method that suits the panel fails ({', '.join(failed)}). The first: {earliest}")
+
+    @classmethod
+    def as_run(cls, options: Options, first: FirstFit, result: Result) -> Options:
+        vcov = {"CRV1": first.problem.sample.unit_name} if _why_cluster(result, options, first) else options.vcov
+        return replace(options, method=result.method.name, vcov=vcov)
+
+
+def _advice(result: Result, options: Options, by_auto: bool) -> str:
+    best = None if by_auto else next(candidates(options.for_any_method(), result.problem)).method
+    if best is not None and not issubclass(best, MaximumLikelihood):
+        return f'Fit with method="auto", which takes the {best.name} estimator, made for short panels.'
+    if isinstance(result, BootstrapResult):
+        if (iterations := result.run.iterations) == MOST_ITERATIONS:
+            return "The panel is too short for any method here to remove it."
+        return f"To remove more of it, call .base.bootstrap(iterations={iterations + 1})."
+    if result.method.samples:
+        return 'Fit with method="auto".'
+    if refusal := obstacle("bootstrap", Traits(result.problem, result.traits)):
+        return f"A bootstrap cannot remove it: {refusal.reason}."
+    return "To remove part of it, call .bootstrap(iterations=2)" + ("." if by_auto else ', or fit with method="auto".')
+
+
+def remaining_bias_notes(result: Result, options: Options, by_auto: bool) -> list[str]:
+    """A warning where the bias that remains in some coefficient is likely to exceed its standard error."""
+    if not (in_errors := result.remaining_bias()).max(initial=0.0) > 1:
+        return []
+    fact = f"The bias that remains in {result.problem.names[in_errors.argmax()]} is likely to exceed its standard error"
+    consequence = "judging by the size of the correction, so intervals will miss too often, for averages too"
+    return [Caution(f"{fact}, {consequence}. {_advice(result, options, by_auto)}", f"{fact}.")]
