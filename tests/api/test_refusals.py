@@ -24,7 +24,7 @@ import twoway_jax as tw
         ({"sampler": "nuts"}, "`sampler` has no meaning"),
         ({"splits": 3}, "`splits` has no meaning"),
         ({"first_cutoff": 1.0}, "has no cutoffs"),
-        ({"family": "probit", "correction": "PE"}, "does not suit the family 'probit'"),
+        ({"family": "probit", "correction": "PE"}, "'PE' does not suit.*'probit'"),
         ({"correction": "AR"}, "'AR' does not suit"),
         ({"vcov": "posterior"}, "makes none"),
         ({"vcov": {"CRV1": "idd"}}, "Did you mean 'id'"),

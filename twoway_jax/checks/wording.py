@@ -140,7 +140,9 @@ class CheckTable(pd.DataFrame):
     def _shown(self) -> pd.DataFrame:
         formats = {"coefficient": "{:.3g}", "statistic": "{:,.2f}", "p-value": "{:.4f}"}
         shown = {
-            name: self[name].map(form.format, "ignore").fillna("") for name, form in formats.items() if name in self
+            name: self[name].map(form.format).where(self[name].notna(), "")
+            for name, form in formats.items()
+            if name in self
         }
         return pd.DataFrame(self).assign(**shown)
 

@@ -16,7 +16,7 @@ def obstacle(request: str, traits: Traits) -> Refusal | None:
                 "cluster": "+".join(traits.covariance.groups),
                 "found": found,
             }
-            subject = f"`{request}` does not suit this model"
+            subject = f"{request if '=' in request else f'`{request}`'} does not suit this model"
             return Refusal(subject, rule.reason.format(**words), rule.advice.format(**words))
     return None
 

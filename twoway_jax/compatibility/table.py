@@ -51,14 +51,16 @@ _NOT_CANONICAL = Rule(
     "it removes the bias only in a logit, a Poisson or another one-parameter exponential family, and not in {family}",
 )
 _SLOPES = Rule(lambda fit: fit.sample.has_slopes, "it takes no fixed effects with slopes")
-_NO_UNITS = Rule(lambda fit: not fit.has_unit_effects, "it has no meaning without unit effects")
+_NO_UNITS = Rule(lambda fit: not fit.has_unit_effects, "the model has no unit effects")
 _REPEATS = Rule(
     lambda fit: fit.sample.repeats,
     "it must know which of a unit's rows come later, and {unit} has several rows in one period",
     "Name with unit= and time= the columns that tell the rows apart.",
 )
 _NO_DRAWS = Rule(lambda fit: not fit.method.has_draws, "it works on draws, and method={method} makes none")
-_NO_EFFECTS = Rule(lambda fit: fit.method.whole_units, "method={method} removes the units' effects, and estimates none")
+_NO_EFFECTS = Rule(
+    lambda fit: fit.method.whole_units, "it has no meaning for method={method}, which removes the units' effects"
+)
 
 _ROW_WEIGHTS = Rule(
     lambda fit: fit.sample.weights.vary_within_units,
@@ -227,7 +229,7 @@ _OPTIONS = {
     ),
     "bandwidth": _unless(
         "Leave `bandwidth` out.",
-        _NO_UNITS,
+        _NO_UNITS._replace(reason="it has no meaning without unit effects, which alone have cross-time terms"),
         _REPEATS,
         Rule(
             lambda fit: fit.sample.calendar is None and fit.sample.calendar_problem,

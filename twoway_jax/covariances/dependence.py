@@ -173,7 +173,7 @@ def _products(points: np.ndarray, point: np.ndarray, slot: np.ndarray, reach: Re
 
 @dataclass(frozen=True, eq=False)
 class Conley(Sandwich):
-    """Conley (1999): the products of the influences of all rows within reach of each other. `clusters` names the unit."""
+    """Conley (1999): the products of the influences of all rows within reach. `clusters` names the unit."""
 
     reach: Reach = field(kw_only=True)
     scales_up = False
