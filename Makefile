@@ -8,7 +8,7 @@ DEVICE ?= cpu
 BIN := $(VENV)/bin
 
 .PHONY: demo test test-slow test-versions test-lowest test-newest test-newest-sample newest-venv
-.PHONY: lint docs notebooks replicate evidence bench bench-twowaypanel
+.PHONY: lint docs compatibility notebooks replicate evidence bench bench-twowaypanel
 
 demo: $(VENV)/.demo
 	$(BIN)/twoway-jax demo --real
@@ -17,7 +17,7 @@ test: $(VENV)/.test
 	$(BIN)/pytest -q -n auto --dist loadfile
 
 test-slow: $(VENV)/.test
-	$(BIN)/pytest -q -m slow
+	$(BIN)/pytest -q -n auto --dist loadfile -m slow
 
 test-versions: test-lowest test-newest
 
@@ -47,6 +47,11 @@ newest-venv: $(filter .venv-python/bin/python,$(NEWEST_PYTHON))
 
 docs: $(VENV)/.docs
 	$(BIN)/mkdocs build --strict
+
+# The page ends with the table that the code reads.
+compatibility: $(VENV)/.test
+	sed -i.old '/^| /d' docs/compatibility.md && rm docs/compatibility.md.old
+	$(BIN)/python -c "from twoway_jax.compatibility.refusals import as_markdown; print(as_markdown(), end='')" >> docs/compatibility.md
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .

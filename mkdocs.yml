@@ -24,6 +24,7 @@ nav:
       - families.md
       - files.md
       - identification.md
+      - compatibility.md
       - estimators.md
       - orthogonal.md
       - posterior.md

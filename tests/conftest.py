@@ -33,6 +33,16 @@ def shared():
 
 
 @pytest.fixture
+def as_users():
+    """Compile under the XLA options that users get. The other tests turn most optimisations off, to save time."""
+    forget_programs()
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
+    forget_programs()
+
+
+@pytest.fixture
 def uncached(monkeypatch):
     """Trace and compile afresh, and keep nothing. A test that patches what a program reads must ask for this."""
     monkeypatch.setenv("TWOWAY_JAX_CACHE", "off")

@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+from twoway_jax.compatibility.refusals import as_markdown
+
 ROOT = Path(__file__).parents[1]
 README = (ROOT / "README.md").read_text(encoding="utf-8")
 EXAMPLE = re.compile(r"^(<!-- not run: .* -->\n)?```python\n((?s:.*?))^```", re.MULTILINE)
@@ -32,7 +34,7 @@ def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch):
     run(ROOT / "docs" / "index.md", page)
 
 
-def test_the_readme_prints_what_its_example_gives(tmp_path, monkeypatch):
+def test_the_readme_prints_what_its_example_gives(tmp_path, monkeypatch, as_users):
     monkeypatch.chdir(tmp_path)
     fit = run(ROOT / "README.md")["fit"]
     rows = re.findall(r"^\| (average partial effect of )?`(.+)` \| (\S+ \(\S+\)) \| (\S+ \(\S+\)) \|$", README, re.M)
@@ -48,6 +50,12 @@ def test_the_readmes_headline_figures_are_on_the_evidence_page():
 
     headlines = figures(README.partition("## Headline figures")[2].partition("\n## ")[0])
     assert headlines and headlines <= figures((ROOT / "docs" / "evidence.md").read_text(encoding="utf-8"))
+
+
+def test_the_page_of_what_works_with_what_is_the_table():
+    assert (ROOT / "docs" / "compatibility.md").read_text(encoding="utf-8").endswith(as_markdown()), (
+        "make compatibility"
+    )
 
 
 def test_each_folder_says_its_job():

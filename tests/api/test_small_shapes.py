@@ -11,6 +11,7 @@ import dense
 import numpy as np
 import pandas as pd
 import pytest
+from panels import TRIALS, outcome_of_kind
 
 import twoway_jax as tw
 from twoway_jax.core import buckets
@@ -21,7 +22,7 @@ from twoway_jax.families.outcomes import OUTCOMES
 pytestmark = pytest.mark.filterwarnings("ignore::twoway_jax.TwowayWarning")
 
 SETS = ("id", "year", "id+year", "id+year+region")
-LEAST_ROWS, TRIALS = 100, 5
+LEAST_ROWS = 100
 
 
 class Case(NamedTuple):
@@ -36,23 +37,6 @@ class Case(NamedTuple):
         return "-".join(map(str, self))
 
 
-def outcome(family, eta, rng):
-    """Values of the family's kind. They need not follow its law, since both fits get the same ones."""
-    kind = OUTCOMES[family.outcome]
-    latent, amount = eta + rng.logistic(size=eta.shape), np.exp(1 + eta) * rng.gamma(2, 0.5, eta.shape)
-    if kind.finite:
-        return np.digitize(latent, [-0.7, 0.7] if kind.labelled else [0.0])
-    if kind.discrete:
-        return kind.ends[0] + rng.poisson(amount)
-    if kind.has_trials:
-        return rng.binomial(TRIALS, 1 / (1 + np.exp(-eta)))
-    if kind.ends == (0, 1):
-        return 1 / (1 + np.exp(-latent))
-    if family.outcome != "real":
-        return amount
-    return pd.Series(1 + latent).clip(*family.censored_at)
-
-
 def panel(case):
     """A small panel repeats its cells, so that no regressor predicts the outcome perfectly."""
     rng = np.random.default_rng(case[2:5])
@@ -65,14 +49,14 @@ def panel(case):
         "id": unit,
         "year": 2001 + period,
         "region": rng.integers(0, 3, len(unit)),
-        "y": outcome(family, eta, rng),
+        "y": outcome_of_kind(family, eta, rng),
     }
     trials = TRIALS if OUTCOMES[family.outcome].has_trials else 1
     return pd.DataFrame(columns | {"trials": trials, "x0": x[:, 0], "x1": x[:, 1], "x2": x[:, 2]})
 
 
 def estimates(case, padded, monkeypatch):
-    """The method's coefficients, once the MLE is seen to be the dense one. None if the method does not apply."""
+    """The method's coefficients, once the MLE is seen to be the dense one. None if the method is refused."""
     monkeypatch.setattr(buckets, "ROWS_TO_EARN_A_PROGRAM", float("inf") if padded else -1)
     data, family, terms = panel(case), FAMILIES[case.family], [f"x{k}" for k in range(case.n_terms)]
     formula = f"y ~ {' + '.join(terms) or 1} | {case.sets}"
@@ -83,7 +67,7 @@ def estimates(case, padded, monkeypatch):
     np.testing.assert_allclose(fit.coef(), expected, atol=1e-5)
     try:
         fit = tw.fit(formula, data, family, case.method, **options)
-    except tw.TwowayError:
+    except tw.Refusal:
         return None
     assert np.isfinite(fit.coef()).all() and (fit.se() > 0).all() and str(fit.summary())
     return fit.coef()
@@ -100,7 +84,7 @@ def estimates(case, padded, monkeypatch):
     ],
     ids=str,
 )
-def test_a_sample_of_small_shapes(case, padded, monkeypatch):
+def test_a_sample_of_small_shapes(case, padded, monkeypatch, as_users):
     assert estimates(case, padded, monkeypatch) is not None
 
 
@@ -123,6 +107,6 @@ SWEEP = [
 @pytest.mark.parametrize("case", SWEEP, ids=str)
 def test_every_family_and_method_on_small_shapes(case, monkeypatch):
     padded, unpadded = (estimates(case, padded, monkeypatch) for padded in (True, False))
-    if padded is None and unpadded is None:
-        pytest.skip("the MLE is the dense one, and the method declines this model")
-    np.testing.assert_allclose(padded, unpadded, atol=1e-5)
+    assert (padded is None) == (unpadded is None)
+    if padded is not None:
+        np.testing.assert_allclose(padded, unpadded, atol=1e-5)

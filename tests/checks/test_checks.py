@@ -3,9 +3,10 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.stats import binom
+from scipy.stats import binom, chi2
 
 import twoway_jax as tw
+from twoway_jax.api import notes
 from twoway_jax.checks.columns import Suspects
 from twoway_jax.errors import Caution
 from twoway_jax.simulation.studies import StudyPlan
@@ -90,13 +91,18 @@ def test_auto_warns_of_feedback_and_its_advice_ends_the_warning():
     assert "declared predetermined" in declared.check().attrs["not_made"][EXOGENEITY, "x"]
 
 
-def test_checks_are_computed_when_needed_and_once(monkeypatch):
+@pytest.mark.parametrize("is_large", [False, True])
+def test_checks_are_made_once_and_never_by_reading_the_notes(is_large, monkeypatch, tmp_path):
     calls, leads = [], Suspects.leads
     monkeypatch.setattr(Suspects, "leads", lambda self: calls.append(1) or leads(self))
-    fit = linear(DYNAMIC, panel(lag_coef=0.5), "auto")
-    assert not calls
-    fit.summary(), fit.check(), fit.summary()
-    assert len(calls) == 1
+    monkeypatch.setattr(notes, "MOST_ROWS_TO_CHECK_AT_ONCE", 0 if is_large else 10**6)
+    fit = linear(DYNAMIC, panel(lag_coef=0.5, feedback=0.2), "auto")
+    assert len(calls) == (not is_large)
+    assert ("left to summary()" if is_large else "Strict exogeneity fails") in " ".join(fit.notes)
+    assert len(calls) == (not is_large)
+    assert "Strict exogeneity fails" in str(fit.summary()) and "left to summary()" not in " ".join(fit.notes)
+    fit.check(), fit.summary(), fit.save(tmp_path / "fit.twj")
+    assert tw.load(tmp_path / "fit.twj").notes == fit.notes and len(calls) == 1
 
 
 def test_a_loaded_fit_and_shuffled_rows_give_the_same_checks(tmp_path):
@@ -143,7 +149,12 @@ def test_a_short_dynamic_logit_names_the_regressor_that_responds():
 
 def test_a_first_order_correction_s_bias_raises_no_alarm():
     fit = tw.fit(DYNAMIC, panel("logit", lag_coef=0.8, feedback=0.6), method="analytical", predetermined=["x"])
-    assert len(fit.check()) == 3 and not failures(fit) and "is unreliable" in str(fit.check())
+    table = fit.check()
+    assert len(table) == 3 and not failures(fit) and "is inconclusive" in str(table)
+    # A p-value is its statistic's, or else it is blank.
+    is_blank = table["verdict"] == "inconclusive"
+    expected = np.where(is_blank, np.nan, chi2.sf(table["statistic"], table["df"]))
+    assert is_blank.any() and np.allclose(table["p-value"], expected, equal_nan=True)
 
 
 @pytest.mark.slow

@@ -10,15 +10,22 @@ from scipy import stats
 from shown_fits import line_of, overridden
 
 import twoway_jax as tw
+from twoway_jax.api.notes import FINDINGS
 from twoway_jax.errors import Caution
 from twoway_jax.formula.shorthands import formulas_in
 
 DATA = panels.simulated()
 
 
+def with_findings(notes):
+    fit = overridden(panels.fitted())
+    fit._kept[FINDINGS] = notes
+    return fit
+
+
 def warned():
     notes = ("A plain note.", Caution("Do not trust x. It is a long story."))
-    return overridden(panels.fitted(), notes=notes)
+    return with_findings(notes)
 
 
 @pytest.mark.parametrize("kind", ["text", "markdown", "html", "latex", "csv"])
@@ -31,7 +38,7 @@ def test_a_fits_warnings_are_footnotes_in_every_format(kind):
 @pytest.mark.parametrize("answer", [lambda fit: fit.margins(), lambda fit: fit.ape(), lambda fit: fit.combine("2 * x")])
 def test_an_answer_keeps_its_fits_warnings_and_description(answer):
     table = pickle.loads(pickle.dumps(answer(warned()).iloc[:1]))
-    text = tw.compare({"A": answer(overridden(panels.fitted(), notes=())), "B": table}).to_text()
+    text = tw.compare({"A": answer(with_findings(())), "B": table}).to_text()
     assert text.split()[:3] == ["A", "B", "[a]"] and "[a] Do not trust x." in text
     assert line_of(text, "Family") == ["logit", "logit"]
 

@@ -13,6 +13,7 @@ from markdown_it import MarkdownIt
 from shown_fits import AWKWARD, awkward, line_of, overridden
 
 import twoway_jax as tw
+from twoway_jax.api import summarising
 from twoway_jax.inference.tidy import tidy
 from twoway_jax.reporting import labels
 from twoway_jax.reporting.grid import Grid, RowBlock
@@ -101,9 +102,10 @@ def test_latex_compiles_with_booktabs_alone(tmp_path):
     assert "age ≥ 65" in printed and "0.798" in printed and "a--b" in printed
 
 
-def test_all_numbers_of_a_table_have_the_same_decimals():
+def test_all_numbers_of_a_table_have_the_same_decimals(monkeypatch):
     table = tidy(np.array([1234.5, 0.5, 0.00123]), np.array([321.0, 0.1, 0.00021]), pd.Index(["a", "b", "c"]))
     fit = overridden(panels.fitted().uncorrected, tidy=lambda self, level=0.95, exponentiate=False: table)
+    monkeypatch.setattr(summarising, "tidy", type(fit).tidy)
     for report in (fit.summary(), tw.compare(fit, stars=False)):
         assert [line_of(report, f"{term} ")[0] for term in "abc"] == ["1234.50000", "0.50000", "0.00123"]
 

@@ -5,9 +5,10 @@ import panels
 import pytest
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
-from shown_fits import AWKWARD, awkward, overridden, unconverged
+from shown_fits import AWKWARD, awkward, unconverged
 
 from twoway_jax import Latex, TwowayError
+from twoway_jax.api import answers
 from twoway_jax.inference.tidy import tidy
 from twoway_jax.reporting.plots.chains import autocorrelation
 from twoway_jax.reporting.plots.effects import effects
@@ -44,11 +45,12 @@ def test_a_dollar_stays_text_and_pyplot_stays_out_of_it():
     assert figure.canvas.manager is None and dict(dict.items(matplotlib.rcParams)) == settings
 
 
-def test_effects_by_category_count_those_that_are_not_finite():
+def test_effects_by_category_count_those_that_are_not_finite(monkeypatch):
     levels = [("unit", 1), ("unit", 2), ("unit", 3), ("period", "$\\a$"), ("period", "later")]
     index = pd.MultiIndex.from_tuples([(*level, category) for level in levels for category in ("_b", "$\\c$")])
     estimates = np.array([0.1, 0.2, np.inf, -np.inf, np.nan, 0.3, 1.0, 2.0, 3.0, 4.0])
-    figure = overridden(panels.fitted(), fixef=lambda self: tidy(estimates, np.ones(10), index)).plot("effects")
+    monkeypatch.setattr(answers, "fixef", lambda fit: tidy(estimates, np.ones(10), index))
+    figure = panels.fitted().plot("effects")
     figure.draw_without_rendering()
     units, periods = figure.axes
     assert [bars.get_data().values.sum() for bars in units.patches] == [1, 2]

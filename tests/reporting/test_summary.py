@@ -5,6 +5,8 @@ from lxml import html
 from shown_fits import AWKWARD, awkward, line_of, overridden, unconverged
 
 import twoway_jax as tw
+from twoway_jax.api import answers, summarising
+from twoway_jax.inference import refits
 from twoway_jax.reporting.formats import Precision
 
 
@@ -31,12 +33,20 @@ def test_shows_the_uncorrected_estimates_beside_the_corrected():
     assert "Uncorrected" not in str(fit.uncorrected.summary())
 
 
-def test_computes_no_partial_effect_and_no_second_covariance_unasked():
-    def refuse(self):
+def test_computes_no_partial_effect_and_no_second_covariance_unasked(monkeypatch):
+    def refuse(*arguments, **options):
         raise AssertionError("this would compile")
 
-    fit = overridden(panels.fitted(), ape=refuse, uncorrected=property(refuse))
-    assert str(fit.summary()) == repr(panels.fitted().summary()) == str(fit)
+    fit = panels.fitted()
+    monkeypatch.setattr(answers, "ape", refuse)
+    monkeypatch.setattr(summarising, "uncorrected", refuse)
+    assert str(fit.summary()) == repr(fit.summary()) == str(fit)
+
+
+def test_the_uncorrected_column_costs_no_jackknife(monkeypatch):
+    fit = panels.fitted().with_vcov({"CRV3": "group"})
+    monkeypatch.setattr(refits, "_coef_without", lambda *arguments: pytest.fail("the MLE was fitted again"))
+    assert fit.summary(ape=True).ape["Uncorrected"].equals(panels.fitted().uncorrected.ape()["Estimate"])
 
 
 def test_counts_each_reason_and_names_dropped_terms():
@@ -55,11 +65,10 @@ def test_says_whether_the_chains_converged():
     assert "not converged" in repr(unconverged())
 
 
-def test_a_refined_mle_shows_its_own_numbers_beside_the_mle():
+def test_a_refined_mle_shows_its_own_numbers_beside_the_mle(monkeypatch):
     mle = panels.fitted().uncorrected
-    refined = overridden(
-        mle, refinement="parametric bootstrap, 199 replications", tidy=lambda self, level, **_: mle.tidy() / 2
-    )
+    refined = overridden(mle, refinement="parametric bootstrap, 199 replications")
+    monkeypatch.setattr(summarising, "tidy", lambda fit, level, **_: mle.tidy() / 2)
     summary = refined.summary()
     assert summary.facts["Refinement"] == "parametric bootstrap, 199 replications"
     assert summary.coef["Estimate"].tolist() == (summary.coef["Uncorrected"] / 2).tolist()

@@ -7,6 +7,8 @@ import pytest
 
 from twoway_jax.runtime import compiled, disk, xla
 
+pytestmark = pytest.mark.usefixtures("as_users")
+
 
 def doubling():
     """A new program each time. Its loop is small enough for XLA to make one kernel of, and holds a barrier."""

@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 import twoway_jax as tw
+from twoway_jax.families.outcomes import OUTCOMES
 
+TRIALS = 5
 FORMULA = "y ~ lag_y + x | id + year"
 FAMILIES = ("logit", "probit", "ologit", "oprobit", "mlogit", "poisson", "negbin", "gaussian")
 
@@ -23,6 +25,23 @@ def _draw(family, eta, rng):
     if family == "gaussian":
         return latent
     return np.digitize(latent, [-0.5, 1.0] if family.startswith("o") else [0.0])
+
+
+def outcome_of_kind(family, eta, rng):
+    """Values of the kind that a family takes. They need not follow its law."""
+    kind = OUTCOMES[family.outcome]
+    latent, amount = eta + rng.logistic(size=eta.shape), np.exp(1 + eta) * rng.gamma(2, 0.5, eta.shape)
+    if kind.finite:
+        return np.digitize(latent, [-0.7, 0.7] if kind.labelled else [0.0])
+    if kind.discrete:
+        return kind.ends[0] + rng.poisson(amount)
+    if kind.has_trials:
+        return rng.binomial(TRIALS, 1 / (1 + np.exp(-eta)))
+    if kind.ends == (0, 1):
+        return 1 / (1 + np.exp(-latent))
+    if family.outcome != "real":
+        return amount
+    return pd.Series(1 + latent).clip(*family.censored_at)
 
 
 def simulated(family="logit", n_units=60, n_periods=10, seed=0):
