@@ -33,7 +33,7 @@ def as_markdown() -> str:
     for request, rules in TABLE.items():
         for rule in rules:
             lines.setdefault((rule.reason, rule.advice), []).append(f"`{request}`")
-    words = dict.fromkeys(("family", "method", "found"), "…") | {"unit": "id", "cluster": "state"}
+    words = {"family": "F", "method": "M", "found": "X", "unit": "id", "cluster": "state"}
     rows = (
         [", ".join(requests), *(text.format(**words).replace("|", r"\|") for text in texts)]
         for texts, requests in lines.items()

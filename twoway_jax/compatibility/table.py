@@ -108,7 +108,7 @@ _METHODS = {
         *_OF_A_CORRECTION,
         _then(_HOSTS, ""),
         _SLOPES._replace(
-            reason="it needs halves of the panel that are alike, and under slopes a trend differs by half"
+            reason="it needs halves of the panel that are alike, and under fixed effects with slopes they are not"
         ),
         Rule(
             lambda fit: fit.has_did and fit.halves_periods,
