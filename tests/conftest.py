@@ -14,6 +14,7 @@ SHARED_DATA = ROOT.parent / "shared" / "data"
 # Compilation is most of the suite's time, and the workers compile many of the same programs. The suite has a cache of
 # its own, which subprocesses inherit, and leaves the user's alone.
 os.environ["TWOWAY_JAX_CACHE"] = os.environ.get("TWOWAY_JAX_TEST_CACHE", str(ROOT / ".jax_cache" / "programs"))
+os.environ["TWOWAY_JAX_CACHE_MB"] = "4000"  # the slow tests would outgrow the usual limit
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, which have a core each
 jax.config.update("jax_compilation_cache_dir", None)
 jax.config.update("jax_disable_most_optimizations", True)

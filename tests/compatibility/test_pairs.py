@@ -133,15 +133,18 @@ def check_invariance(case, fit, tmp_path):
 
 
 def check_case(case, questions, tmp_path):
-    data, options, refusals = panel(case.family), options_of(case), []
+    data, followed, options, refusals = panel(case.family), case, options_of(case), []
     while True:
         try:
-            fit = fitted(formula(case), data, options)
+            fit = fitted(formula(followed), data, options)
             break
         except tw.Refusal as refusal:
             assert str(refusal) not in refusals
             refusals.append(str(refusal))
-            options = following(refusal.advice, options)
+            if refusal.advice.startswith("Leave the slopes out"):
+                followed = case._replace(slopes=False)
+            else:
+                options = following(refusal.advice, options)
     assert bool(refusals) == is_refused(case), refusals
     check_finite(fit.tidy()[COLUMNS])
     assert (fit.se() > 0).all()

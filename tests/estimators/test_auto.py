@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from panels import FORMULA, simulated
 from short_panels import DYNAMIC, short_panel, standard_fit
 
 import twoway_jax as tw
@@ -172,3 +173,11 @@ def test_a_study_runs_the_fits_that_a_user_would():
         np.testing.assert_allclose(records.se[1, place], [*fit.se(), *fit.ape(population=True)["Std. Error"]])
     with pytest.raises(tw.TwowayError, match="lag_threshold"):
         tw.study("ologit", dynamic=True, estimators={"o": {"method": "orthogonal"}})
+
+
+def test_it_passes_over_a_correction_that_the_covariance_does_not_suit():
+    robust, plain = (
+        tw.fit(FORMULA, simulated("gaussian"), "gaussian", "auto", vcov=one) for one in ("hetero", "model")
+    )
+    assert (plain.correction, robust.method, robust.vcov_type) == ("AR", "analytical", "heteroskedasticity-robust")
+    assert "vcov='hetero' does not suit it" in robust.reason

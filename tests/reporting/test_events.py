@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import panels
 import pytest
-from scipy.stats import chi2
+from scipy.stats import chi2, f
 
 import twoway_jax as tw
 from twoway_jax.api.events import estimated
@@ -48,7 +48,10 @@ def test_the_pretrend_is_the_joint_test_of_the_earlier_periods():
     fit, clusters = study(), {"CRV1": "id"}
     b, variance = fit.coef().to_numpy()[:2], fit.vcov(clusters).to_numpy()[:2, :2]
     test, statistic = fit.pretrend_test(vcov=clusters), b @ np.linalg.solve(variance, b)
-    assert test[["statistic", "df", "p-value"]].tolist() == pytest.approx([statistic, 2, chi2.sf(statistic, 2)])
+    # As for did(), clusters make it Hotelling's F.
+    expected = f.sf(statistic * (fit.n_units - 2) / (2 * (fit.n_units - 1)), 2, fit.n_units - 2)
+    assert test[["statistic", "df", "p-value"]].tolist() == pytest.approx([statistic, 2, expected])
+    assert (plain := fit.pretrend_test())["p-value"] == pytest.approx(chi2.sf(plain["statistic"], 2))
     assert test["periods"] == "1990, 1991"
     assert fit.pretrend_test(before=1991)["p-value"] == pytest.approx(fit.tidy()["Pr(>|z|)"].iloc[0])
 

@@ -51,6 +51,8 @@ LEVELS = Case(list(FAMILIES), list(CHOICES), list(COVARIANCES), list(WEIGHTS), *
 
 
 def is_refused(case):
+    if case.family == "mlogit" and case.slopes:
+        return True
     if case.vcov == "posterior" and case.method != "posterior":
         return True
     if case.method in SHORT_PANELS:

@@ -5,12 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from twoway_jax.api.estimates import (
-    Estimates,
-    kept,
-    require_of,
-    under,
-)
+from twoway_jax.api.estimates import Estimates, kept, require_of, under
 from twoway_jax.api.notes import stamped
 from twoway_jax.averages.partial_effects import Variables, chosen_effects
 from twoway_jax.averages.partial_effects import margins as margins_at
@@ -213,7 +208,7 @@ def predict(
         vcov: with `se`, another covariance than the fit's.
         level: with `se`, of the intervals; 0.95 by default.
     """
-    from twoway_jax.inference.prediction import Errors, predict
+    from twoway_jax.inference.prediction import Uncertainty, predict
 
     check_flag("se", se)
     require_of(fit, "predict")
@@ -224,4 +219,4 @@ def predict(
     fit, level = under(fit, vcov), 0.95 if level is None else level
     interval_names(level)
     require_of(fit, "predict(se=True)")
-    return predict(fit._result, new, type, outcome, Errors(fit._covariance, fit._matrix, level))
+    return predict(fit._result, new, type, outcome, Uncertainty(fit._covariance, fit._matrix, level))

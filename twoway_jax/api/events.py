@@ -7,10 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from twoway_jax.api.estimates import (
-    Estimates,
-    under,
-)
+from twoway_jax.api.estimates import Estimates, require_of, under
 from twoway_jax.api.notes import treated
 from twoway_jax.api.staggered import on_index
 from twoway_jax.averages.treated import EVENT
@@ -98,12 +95,7 @@ class _Leads(NamedTuple):
 
 
 def _of_did(fit: Estimates, before: Any, cells: bool) -> _Leads:
-    term = treated(fit).adoption.term
-    if term.control != "never":
-        raise TwowayError(
-            f"For pre-trends, fit with did({term.first}, control='never'). In {term.text} the periods before the "
-            "treatment are controls, and have no coefficients."
-        )
+    require_of(fit, "pretrend_test")
     if not (before is None or isinstance(before, Real)):
         raise TwowayError(f"`before` must be a time since treatment, such as -2, not {before!r}.")
     names = [EVENT, *["cohort"] * cells]

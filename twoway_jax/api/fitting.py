@@ -7,6 +7,8 @@ from typing import Any
 from twoway_jax.api.notes import diagnosed
 from twoway_jax.api.result import Fit
 from twoway_jax.api.several import asks_for_several, fit_several
+from twoway_jax.compatibility.refusals import require
+from twoway_jax.compatibility.traits import Traits
 from twoway_jax.covariances.choice import check_vcov, parse_vcov
 from twoway_jax.errors import TwowayError, check_choice, warn
 from twoway_jax.estimators.failure_causes import Failure
@@ -130,7 +132,7 @@ def fit_sample(options: Options, sample: Sample, devices: Devices = ONE_DEVICE, 
     chosen = method_of(options)
     parse_vcov(options.vcov, sample)
     if sample.endogenous_columns:
-        devices.one_host_only("A first stage")
+        require("a first stage", Traits.before_layout(sample, devices))
     stage = fit_first_stage(options, sample)
     problem = problem_for(options, sample if stage is None else stage.added_to(sample), devices=devices)
     planned = chosen.plan(options, problem)

@@ -7,12 +7,7 @@ import numpy as np
 import pandas as pd
 
 from twoway_jax.api.answers import ape as average_partial_effects
-from twoway_jax.api.estimates import (
-    Estimates,
-    Fitted,
-    require_of,
-    tidy,
-)
+from twoway_jax.api.estimates import Estimates, Fitted, require_of, tidy
 from twoway_jax.api.notes import FINDINGS
 from twoway_jax.averages.partial_effects import partial_effects
 from twoway_jax.averages.question import AverageSettings

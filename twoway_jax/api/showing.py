@@ -8,9 +8,7 @@ import numpy as np
 import pandas as pd
 
 from twoway_jax.api import answers, staggered
-from twoway_jax.api.estimates import (
-    Estimates,
-)
+from twoway_jax.api.estimates import Estimates
 from twoway_jax.api.events import event_names
 from twoway_jax.api.notes import treated
 from twoway_jax.averages.partial_effects import partial_effects

@@ -5,11 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from twoway_jax.api.estimates import (
-    Estimates,
-    kept,
-    under,
-)
+from twoway_jax.api.estimates import Estimates, kept, under
 from twoway_jax.api.notes import stamped, treated
 from twoway_jax.averages.question import AverageSettings, By
 from twoway_jax.averages.responses import Response

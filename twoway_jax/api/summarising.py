@@ -7,13 +7,7 @@ import numpy as np
 import pandas as pd
 
 from twoway_jax.api import answers
-from twoway_jax.api.estimates import (
-    Estimates,
-    se,
-    tidy,
-    uncorrected,
-    under,
-)
+from twoway_jax.api.estimates import Estimates, se, tidy, uncorrected, under
 from twoway_jax.api.events import pretrend_test
 from twoway_jax.api.notes import diagnosed
 from twoway_jax.api.notes import notes as notes_of

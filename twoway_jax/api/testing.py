@@ -6,22 +6,13 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from twoway_jax.api.estimates import (
-    Estimates,
-    kept,
-    require_of,
-    under,
-)
+from twoway_jax.api.estimates import Estimates, kept, require_of, under
 from twoway_jax.covariances.choice import one_way
 from twoway_jax.covariances.wald import wald
 from twoway_jax.errors import check_count, checks_options, listing
 from twoway_jax.estimators.instruments.result import ControlledResult
 from twoway_jax.estimators.likelihood.mle import LikelihoodResult
-from twoway_jax.inference.instrument_tests import (
-    EXOGENEITY,
-    OVERIDENTIFICATION,
-    STRENGTH,
-)
+from twoway_jax.inference.instrument_tests import EXOGENEITY, OVERIDENTIFICATION, STRENGTH
 from twoway_jax.inference.instrument_tests import instrument_tests as tests_of_instruments
 from twoway_jax.inference.restrictions import parse_restrictions
 from twoway_jax.inference.wild_test import wild_test as wild_bootstrap

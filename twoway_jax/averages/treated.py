@@ -69,7 +69,7 @@ class Treated:
         collinear = [problem.sample.terms.index(name) for name in names[~is_estimated & has_rows]]
         if not collinear or not is_estimated.any():
             return is_estimated
-        problem.devices.one_host_only("The effect on the treated, where cells have lost their controls,")
+        require("an effect on the treated whose cells lack controls", Traits(problem))
         terms, n_estimated = np.append(problem.terms, collinear), len(problem.terms)
         triangle = residual_triangle(problem, problem.sample.x[terms])[0]
         estimated, dropped = triangle[:, :n_estimated], triangle[:, n_estimated:]

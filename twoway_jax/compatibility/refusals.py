@@ -5,18 +5,23 @@ from twoway_jax.compatibility.traits import Traits
 from twoway_jax.errors import Refusal
 
 
+def _subject(request: str) -> str:
+    """A request is a phrase, an option with its value, or a name in the interface."""
+    return request[0].upper() + request[1:] if " " in request else request if "=" in request else f"`{request}`"
+
+
 def obstacle(request: str, traits: Traits) -> Refusal | None:
     """Why a request, spelled as in the table, does not suit a fit; None if it does."""
     for rule in TABLE[request]:
         if found := rule.holds(traits):
             words = {
-                "family": repr(traits.model.family.name),
+                "family": traits.model and repr(traits.model.family.name),
                 "method": repr(traits.method.name),
                 "unit": traits.sample.unit_name,
                 "cluster": "+".join(traits.covariance.groups),
                 "found": found,
             }
-            subject = f"{request if '=' in request else f'`{request}`'} does not suit this model"
+            subject = f"{_subject(request)} does not suit this model"
             return Refusal(subject, rule.reason.format(**words), rule.advice.format(**words))
     return None
 
@@ -32,7 +37,7 @@ def as_markdown() -> str:
     lines: dict[tuple[str, str], list[str]] = {}
     for request, rules in TABLE.items():
         for rule in rules:
-            lines.setdefault((rule.reason, rule.advice), []).append(f"`{request}`")
+            lines.setdefault((rule.reason, rule.advice), []).append(request if " " in request else f"`{request}`")
     words = {"family": "F", "method": "M", "found": "X", "unit": "id", "cluster": "state"}
     rows = (
         [", ".join(requests), *(text.format(**words).replace("|", r"\|") for text in texts)]

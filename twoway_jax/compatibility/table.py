@@ -237,7 +237,16 @@ _OPTIONS = {
             "{found}",
         ),
     ),
-    "keep_effects=True": _unless("", _HOSTS),
+    "a set with slopes": _unless(
+        "Leave the slopes out, or fit a binary model for one category.",
+        Rule(
+            lambda fit: fit.sample.has_slopes and fit.model.index_dim > 1,
+            "slopes by group need a family with one index, and in {family} each category has its own",
+        ),
+    ),
+    **dict.fromkeys(
+        ("a first stage", "the correction for networks", "keep_effects=True", "a draw of the fixed effects"), (_HOSTS,)
+    ),
 }
 
 _TOGETHER = "under method={method} a unit's rows enter together"
@@ -292,10 +301,16 @@ _COVARIANCES = {
         _then(_PARTS_UNITS, _BY_UNIT),
         Rule(
             lambda fit: (
-                fit.is_clustered_by_unit and fit.method.jackknife is None and fit.sample.weights.unit_copies.max() > 1
+                fit.is_clustered_by_unit
+                and not fit.is_jackknifed_in_one_step
+                and fit.sample.weights.unit_copies.max() > 1
             ),
             "the weights count copies of {unit}, and it would leave out all of one's copies at once",
             'Write vcov={{"CRV1": "{unit}"}}, or pass weights_type="aweights" if they are no copies.',
+        ),
+        Rule(
+            lambda fit: not fit.is_jackknifed_in_one_step and fit.is_too_large_to_refit,
+            "it would fit a large panel again for each of over 200 clusters, where it differs little from CRV1",
         ),
     ),
     "NW": _unless(_BY_UNIT, *_OF_LAGS),
@@ -320,6 +335,13 @@ _QUESTIONS = {
         "Write y ~ did(first_treated) | id + year, where first_treated is the period of a unit's first treatment, and "
         "0, inf or missing for one that is never treated.",
         Rule(lambda fit: not fit.has_did, "the formula has no did() term"),
+    ),
+    "pretrend_test": _unless(
+        "Fit with did(..., control='never').",
+        Rule(
+            lambda fit: fit.sample.design.adoption and fit.sample.design.adoption.term.control != "never",
+            "the periods before the treatment are controls, and have no coefficients",
+        ),
     ),
     "predict(se=True)": _unless(
         "Use `margins`, whose average predictions have standard errors.",
@@ -405,7 +427,10 @@ _QUESTIONS = {
         ("diagnostics", "cross_check", "to_arviz", 'plot("trace")', "posterior='mean'"),
         _unless(_FIT_A_POSTERIOR, _NO_DRAWS),
     ),
-    **dict.fromkeys(("fixef", "predict", "check", "wild_test", "save", "by"), _unless("", _HOSTS)),
+    **dict.fromkeys(
+        ("fixef", "predict", "check", "wild_test", "save", "by", "an effect on the treated whose cells lack controls"),
+        (_HOSTS,),
+    ),
     "population=True": _unless(
         "Leave `population` out.",
         Rule(

@@ -2,7 +2,8 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from types import SimpleNamespace
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -11,9 +12,11 @@ from twoway_jax.core.model import Model
 from twoway_jax.errors import Refusal, listing
 from twoway_jax.problem.halving import halving_axes
 from twoway_jax.problem.problem import SEPARATES, Problem
+from twoway_jax.runtime.devices import Devices
 from twoway_jax.sample.sample import Sample
 
 INVERSE_INFORMATION = "model (inverse information)"
+_ALWAYS_REFITTED, _MOST_ROWS_REFITTED = 200, 2e8  # clusters of any size; and rows, over all the fits
 
 
 class MethodTraits(NamedTuple):
@@ -48,6 +51,11 @@ class Traits:
     problem: Problem
     method: MethodTraits = MethodTraits()
     covariance: CovarianceTraits = CovarianceTraits()
+
+    @classmethod
+    def before_layout(cls, sample: Sample, devices: Devices, model: Model | None = None) -> "Traits":
+        """For the rules that must hold before there can be a problem. They read nothing but these."""
+        return cls(cast(Problem, SimpleNamespace(sample=sample, devices=devices, model=model)))
 
     @property
     def sample(self) -> Sample:
@@ -157,6 +165,21 @@ class Traits:
     @property
     def group_that_parts_units(self) -> str:
         return next(filter(self.problem.parts_units, self.covariance.groups), "")
+
+    @property
+    def is_jackknifed_in_one_step(self) -> bool:
+        """Whether the covariance is a jackknife over a network's pairs, which fits nothing again."""
+        pairs, columns_of = self.method.jackknife, self.sample.columns_of
+        is_jackknife = self.covariance.kind == "CRV3" and pairs is not None
+        return is_jackknife and set(columns_of(self.covariance.groups[0])) == set(columns_of(str(pairs)))
+
+    @property
+    def is_too_large_to_refit(self) -> bool:
+        """Whether a fit without each cluster would take many minutes."""
+        [name] = self.covariance.groups
+
+        count = np.count_nonzero(np.bincount(self.sample.codes_of(name)[self.problem.kept] + 1))
+        return bool(count > _ALWAYS_REFITTED and count * self.problem.n_kept > _MOST_ROWS_REFITTED)
 
     @property
     def has_unit_effects(self) -> bool:

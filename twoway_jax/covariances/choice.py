@@ -11,7 +11,7 @@ from twoway_jax.compatibility.refusals import obstacle, require
 from twoway_jax.compatibility.traits import CovarianceTraits, MethodTraits, Traits
 from twoway_jax.core.layout import UNIT
 from twoway_jax.covariances.covariance import Covariance, Fitted, ModelCovariance, PosteriorCovariance
-from twoway_jax.covariances.dependence import Conley, DriscollKraay, Dyadic, NeweyWest, Reach
+from twoway_jax.covariances.dependence import Conley, DriscollKraay, Dyadic, Neighbourhood, NeweyWest
 from twoway_jax.covariances.jackknives import ClusterJackknife, PairJackknife
 from twoway_jax.covariances.sandwich import Sandwich
 from twoway_jax.errors import Refusal, TwowayError, check_choice, check_count, suggestion
@@ -99,7 +99,7 @@ def _lag(lag: Any, kind: str, sample: Sample) -> int:
     return int(lag)
 
 
-def _reach(vcov: Mapping[str, Any], sample: Sample) -> Reach:
+def _reach(vcov: Mapping[str, Any], sample: Sample) -> Neighbourhood:
     for key in vcov:
         check_choice("key of vcov", key, ("Conley", "lat", "lon", "lag", "kernel"))
     cutoff, kernel, lag = vcov["Conley"], vcov.get("kernel", "uniform"), vcov.get("lag")
@@ -114,7 +114,7 @@ def _reach(vcov: Mapping[str, Any], sample: Sample) -> Reach:
         if name not in sample.frame:
             raise TwowayError(f"There is no column {name!r} for {key!r}.{suggestion(name, sample.frame.columns)}")
     lag = None if lag is None else _lag(lag, "Conley", sample)
-    return Reach(float(cutoff), vcov["lat"], vcov["lon"], lag, kernel == "bartlett")
+    return Neighbourhood(float(cutoff), vcov["lat"], vcov["lon"], lag, kernel == "bartlett")
 
 
 def parse_vcov(vcov: Vcov, sample: Sample) -> Spelled:
@@ -138,12 +138,6 @@ def parse_vcov(vcov: Vcov, sample: Sample) -> Spelled:
     if kind == "dyadic" and len(clusters) != 2:
         raise TwowayError('Name the columns of a pair\'s two members, as in vcov={"dyadic": "origin+destination"}.')
     return Spelled(kind, clusters)
-
-
-def _is_by_pairs(spelled: Spelled, method: MethodTraits, problem: Problem) -> bool:
-    if spelled.kind != "CRV3" or method.jackknife is None:
-        return False
-    return set(problem.sample.columns_of(spelled.clusters[0])) == set(problem.sample.columns_of(method.jackknife))
 
 
 def vcov_obstacle(vcov: Vcov, method: MethodTraits, problem: Problem) -> Refusal | None:
@@ -191,7 +185,8 @@ def choose_covariance(
         return PosteriorCovariance()
     if spelled.kind == "model":
         return Sandwich(problem, (problem.sample.unit_name,)) if method.model is None else ModelCovariance(method.model)
-    sandwich = PairJackknife if _is_by_pairs(spelled, method, problem) else _SANDWICHES[spelled.kind]
+    by_pairs = Traits(problem, method, spelled.traits).is_jackknifed_in_one_step
+    sandwich = PairJackknife if by_pairs else _SANDWICHES[spelled.kind]
     sandwich = Sandwich if sandwich is ClusterJackknife and fitted is None else sandwich
     return sandwich(problem, spelled.clusters, fitted, **spelled.settings)
 

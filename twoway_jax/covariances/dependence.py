@@ -125,7 +125,7 @@ class DriscollKraay(_OverTime):
         return [Caution(text)]
 
 
-class Reach(NamedTuple):
+class Neighbourhood(NamedTuple):
     """Which rows Conley's covariance links."""
 
     cutoff: float  # km
@@ -148,7 +148,7 @@ def degrees(sample: Sample, name: str, limit: int, used: np.ndarray) -> np.ndarr
     return values
 
 
-def _linked(points: np.ndarray, reach: Reach, values: np.ndarray) -> np.ndarray:
+def _linked(points: np.ndarray, reach: Neighbourhood, values: np.ndarray) -> np.ndarray:
     """For each of the points (P, 3 or 4), the weighted sum of the values (P, m) within reach of it."""
     chord = 2 * np.sin(min(reach.cutoff / _EARTH_RADIUS, np.pi) / 2)
     tree, found = scipy.spatial.KDTree(points), np.empty_like(values)
@@ -163,7 +163,9 @@ def _linked(points: np.ndarray, reach: Reach, values: np.ndarray) -> np.ndarray:
     return found
 
 
-def _products(points: np.ndarray, point: np.ndarray, slot: np.ndarray, reach: Reach, sums: np.ndarray) -> np.ndarray:
+def _products(
+    points: np.ndarray, point: np.ndarray, slot: np.ndarray, reach: Neighbourhood, sums: np.ndarray
+) -> np.ndarray:
     """Of the sums (q, G) of groups that each have a point and a slot. One search for neighbours serves all slots."""
     table = np.zeros((len(points), slot.max() + 1, len(sums)))
     table[point, slot] = sums.T
@@ -175,7 +177,7 @@ def _products(points: np.ndarray, point: np.ndarray, slot: np.ndarray, reach: Re
 class Conley(Sandwich):
     """Conley (1999): the products of the influences of all rows within reach. `clusters` names the unit."""
 
-    reach: Reach = field(kw_only=True)
+    reach: Neighbourhood = field(kw_only=True)
     scales_up = False
 
     @property

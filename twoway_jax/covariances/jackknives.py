@@ -8,10 +8,7 @@ import numpy as np
 
 from twoway_jax.covariances.covariance import Influence
 from twoway_jax.covariances.sandwich import Sandwich
-from twoway_jax.errors import Caution, TwowayError, listing
-
-_MOST_ROWS_REFITTED = 2e8  # over all the fits: some minutes' work
-_ALWAYS_REFITTED = 200  # clusters, of any size
+from twoway_jax.errors import Caution, listing
 
 
 class PairJackknife(Sandwich):
@@ -41,14 +38,8 @@ class ClusterJackknife(Sandwich):
     @cached_property
     def _moves(self) -> np.ndarray:
         """(p, G), with NaN for a coefficient that has no estimate without the cluster."""
-        problem, [name], [count] = self.problem, self.clusters, self.counts
-        instead = f'Write vcov={{"CRV1": "{name}"}}'
+        problem = self.problem
         assert self.fitted is not None
-        if count > _ALWAYS_REFITTED and count * problem.n_kept > _MOST_ROWS_REFITTED:
-            raise TwowayError(
-                f"CRV3 would fit {problem.n_kept:,} rows {count:,} times. {instead}: with so many clusters the two "
-                "differ little, unless a note says that few clusters inform a term."
-            )
         clusters = np.full(len(problem.kept), -1)
         clusters[problem.kept] = self._ways[0].codes
         return self.fitted.moves(clusters)

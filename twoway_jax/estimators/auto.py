@@ -159,7 +159,13 @@ def candidates(options: Options, problem: Problem) -> Iterator[Candidate]:
             yield Candidate(method, reason)
         else:
             objection = objection or reason
-    for method, merit in _first_order(options, problem):
+    first_order = _first_order(options, problem)
+    # Of the corrections, only the autoregression's rules some covariances out.
+    is_by_ar = first_order[0].method is Penalty and Traits(problem).is_autoregression
+    if is_by_ar and (refusal := vcov_obstacle(options.vcov, Penalty.plan(options, problem).traits, problem)):
+        merit = f"the AR correction would leave less bias, but vcov={options.vcov!r} does not suit it: {refusal.reason}"
+        first_order = [Candidate(Analytical, merit)]
+    for method, merit in first_order:
         yield Candidate(method, "; ".join(filter(None, [merit, objection])))
 
 

@@ -86,7 +86,7 @@ def cross_check(result: PosteriorResult, sampler: str | Sampler | None, seed: in
     return table
 
 
-class Variable(NamedTuple):
+class NamedDraws(NamedTuple):
     """One array of draws, with the labels of its last axis."""
 
     name: str
@@ -102,7 +102,7 @@ def _label(name: Any, *category: Any) -> Any:
     return name if isinstance(name, int) and abs(name) < 2**63 else str(name)
 
 
-def _effects(result: PosteriorResult, stored: Draws) -> Iterator[Variable]:
+def _effects(result: PosteriorResult, stored: Draws) -> Iterator[NamedDraws]:
     """The effects that vary: an infinite or a pinned one would break ArviZ's statistics and plots."""
     normalisation = Normalisation.of(result.problem)
     estimated, index = normalisation.estimated, normalisation.index[normalisation.estimated]
@@ -117,23 +117,23 @@ def _effects(result: PosteriorResult, stored: Draws) -> Iterator[Variable]:
     for title in index.get_level_values("side").unique():
         side = title.replace("[", "_by_").removesuffix("]")  # ArviZ writes coordinates in brackets
         if (in_set := index.get_level_values("side") == title).any():
-            yield Variable(f"{side}_effect", side, [_label(*key[1:]) for key in index[in_set]], effects[..., in_set])
+            yield NamedDraws(f"{side}_effect", side, [_label(*key[1:]) for key in index[in_set]], effects[..., in_set])
 
 
-def _partial_effects(result: PosteriorResult) -> Variable:
+def _partial_effects(result: PosteriorResult) -> NamedDraws:
     if not (requests := list(partial_effects(result.problem))):
         raise TwowayError("The model has no partial effect to export: leave `ape` out.")
     # The draws' own spread adds the bias once more.
     draws = result.average_draws(requests) - 2 * result.delta_method.averages(requests, result.adjusting, "all").bias
-    return Variable("ape", "ape_term", [_label(*request.label) for request in requests], draws)
+    return NamedDraws("ape", "ape_term", [_label(*request.label) for request in requests], draws)
 
 
-def labelled_draws(result: PosteriorResult, effects: bool, ape: bool) -> tuple[list[Variable], dict[str, np.ndarray]]:
+def labelled_draws(result: PosteriorResult, effects: bool, ape: bool) -> tuple[list[NamedDraws], dict[str, np.ndarray]]:
     """The variables, and the sampler's statistics."""
     check_flag("effects", effects)
     check_flag("ape", ape)
     draws = result.draws
-    variables = [Variable("coef", "term", result.problem.names, draws.common.copy())]
+    variables = [NamedDraws("coef", "term", result.problem.names, draws.common.copy())]
     variables += _effects(result, draws) if effects else []
     variables += [_partial_effects(result)] if ape else []
     return variables, draws.stats

@@ -277,7 +277,7 @@ def _evaluated(spec: _Predicted, result: Result, rows: Rows, is_open: np.ndarray
     return found * is_open[categories, :, None] if model.outcome.vector_index else found
 
 
-class Errors(NamedTuple):
+class Uncertainty(NamedTuple):
     """What the standard errors and intervals of predictions are taken under."""
 
     covariance: Covariance
@@ -285,7 +285,9 @@ class Errors(NamedTuple):
     level: float
 
 
-def _standard_errors(result: Result, rows: Rows, slopes: np.ndarray, finite: np.ndarray, errors: Errors) -> np.ndarray:
+def _standard_errors(
+    result: Result, rows: Rows, slopes: np.ndarray, finite: np.ndarray, errors: Uncertainty
+) -> np.ndarray:
     """(categories, m), from the predictions' slopes; NaN but where they are `finite`."""
     problem, (category, row), found = result.problem, np.nonzero(finite), np.full(finite.shape, np.nan)
     if len(row):
@@ -303,7 +305,7 @@ def _bounds(model: Model, mean: str | None) -> int:
 
 
 def predict(
-    result: Result, new: Any, type: str, outcome: Any = None, errors: Errors | None = None, offset: Any = None
+    result: Result, new: Any, type: str, outcome: Any = None, errors: Uncertainty | None = None, offset: Any = None
 ) -> pd.Series | pd.DataFrame:
     """One value for each row of the fitted data or of `new`, and each category; with `errors`, a row of `tidy`."""
     check_choice("type", type, ("response", "link"))

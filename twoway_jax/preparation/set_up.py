@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from twoway_jax.compatibility.refusals import require
+from twoway_jax.compatibility.traits import Traits
 from twoway_jax.core.binding import bind
 from twoway_jax.errors import Caution, TwowayError, listing, warn
 from twoway_jax.families import Family
@@ -103,6 +105,7 @@ def set_up(
     model = bind(family, sample.y, len(sample.categories or ()), sample.columns, options.first_cutoff or 0.0)
     support, scale, curved = devices.from_each_host(np.array([model.support, model.scale, model.curved])).T
     model = replace(model, support=int(support.max()), scale=float(scale.max()), curved=bool(curved.all()))
+    require("a set with slopes", Traits.before_layout(sample, devices, model))
     problem = Problem.of(sample, model, dropped_terms or {}, as_copies, devices)
     check_rows(problem)
     if len(set(problem.names)) < len(problem.names):

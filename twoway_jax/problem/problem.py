@@ -52,7 +52,7 @@ class Problem:
         )
         centre = devices.total(sums)[terms] / devices.total(count)
         centre *= bool(sample.intercept_sides)  # slopes alone would not absorb it
-        bases = slope_bases(sample, model.index_dim, devices)
+        bases = slope_bases(sample, devices)
         placement, panel = lay_out(sample, terms, centre, bases, model.index_dim, as_copies, devices)
         panel = with_crossings(sample, placement, panel)
         panel, start = prune(model, panel, devices.from_each_host(model.start(sample.y, len(terms)))[0])

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from twoway_jax.core.layout import UNIT
-from twoway_jax.errors import TwowayError
 from twoway_jax.runtime.devices import ONE_DEVICE, Devices
 from twoway_jax.sample.sample import EffectSet, Sample
 
@@ -59,13 +58,7 @@ class SlopeBasis:
         return self.moves(values - self.means.take(codes, -1), codes)
 
 
-def slope_bases(sample: Sample, index_dim: int, devices: Devices) -> dict[str, SlopeBasis]:
+def slope_bases(sample: Sample, devices: Devices) -> dict[str, SlopeBasis]:
     """The basis of each side that has slopes."""
     sloped = {side: effects for side, effects in sample.effects.items() if effects.slopes}
-    if sloped and index_dim > 1:
-        effects = next(iter(sloped.values()))
-        raise TwowayError(
-            f"Leave the slopes out of {effects.term}, or fit a binary model for one category: slopes by group need a "
-            f"family with one index, and here each category of {sample.outcome_name!r} has its own."
-        )
     return {side: SlopeBasis.of(effects, ONE_DEVICE if side == UNIT else devices) for side, effects in sloped.items()}

@@ -242,7 +242,7 @@ def _for_a_network(options: Options, problem: Problem, target: Target) -> Networ
     """The correction for a quasi-likelihood on a network; None for any other model."""
     if not options.family.quasi or (pairs := find_pairs(problem, options.unit is not None)) is None:
         return None
-    problem.devices.one_host_only("The correction of a quasi-likelihood with three sets of effects")
+    require("the correction for networks", Traits(problem))
     return NetworkCorrection(target, pairs=pairs, pairs_named=options.unit is not None)
 
 

@@ -63,7 +63,7 @@ class PosteriorResult(PenaltyResult):
 
     def parameter_draws(self) -> Iterator[Params]:
         """Each draw of all of θ, stacked over the chains: as they were kept, or else by running the chains again."""
-        self.problem.devices.one_host_only("Averaging over the draws of the effects")
+        require("a draw of the fixed effects", Traits(self.problem))
         draws, n_draws, shift = self.draws, self.draws.common.shape[1], jax.device_get(self.shift)
         if (kept := draws.effects) is not None:
             unshifted = ((draws.common[:, k], {side: one[:, k] for side, one in kept.items()}) for k in range(n_draws))
