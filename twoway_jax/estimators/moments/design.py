@@ -66,7 +66,7 @@ class Part:
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class BatchedDesign:
     """The design of a problem's kept rows."""
 
     problem: Problem

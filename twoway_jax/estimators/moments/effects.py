@@ -9,7 +9,7 @@ from scipy import sparse
 from twoway_jax.core.layout import UNIT
 from twoway_jax.covariances.covariance import Covariance, Influence
 from twoway_jax.estimators.method import Effects
-from twoway_jax.estimators.moments.design import Design
+from twoway_jax.estimators.moments.design import BatchedDesign
 from twoway_jax.problem.levels import positions
 
 _ENTRIES_AT_ONCE = 2_000_000
@@ -19,7 +19,7 @@ _ENTRIES_AT_ONCE = 2_000_000
 class MatchedEffects(Effects):
     """Each unit's effect makes its fitted outcomes sum to its observed ones. The other sets' are part of θ."""
 
-    design: Design
+    design: BatchedDesign
     influence: Influence  # of θ
     response: np.ndarray  # (rows,) the derivative of each row's mean in its index
     noise: np.ndarray  # (rows,) each row's part in the variance of its unit's total

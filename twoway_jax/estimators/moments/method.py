@@ -8,21 +8,21 @@ import numpy as np
 
 from twoway_jax.errors import ConvergenceError
 from twoway_jax.estimators.method import Method, Mismatch, Record
-from twoway_jax.estimators.moments.result import WithinResult
-from twoway_jax.estimators.moments.roots import Equations, Inverse, Root, find_root
+from twoway_jax.estimators.moments.result import MomentResult
+from twoway_jax.estimators.moments.roots import EstimatingEquations, Inverse, Root, find_root
 from twoway_jax.preparation.first_fit import FirstFit
 from twoway_jax.preparation.options import Options
 from twoway_jax.problem.problem import Problem
 
 
 @dataclass(frozen=True)
-class WithinMethod(Method):
+class MomentMethod(Method):
     """Such a method says what its equations are. Solving and restoring are the same for all."""
 
-    equations: ClassVar[type[Equations]]
+    equations: ClassVar[type[EstimatingEquations]]
 
     @abstractmethod
-    def conclude(self, root: Root) -> WithinResult:
+    def conclude(self, root: Root) -> MomentResult:
         """The result at a root of the equations."""
 
     @abstractmethod
@@ -34,17 +34,17 @@ class WithinMethod(Method):
         return mle
 
     @classmethod
-    def settle(cls, options: Options, problem: Problem) -> "WithinMethod":
+    def settle(cls, options: Options, problem: Problem) -> "MomentMethod":
         return cls()
 
-    def fit(self, first: FirstFit, key: np.ndarray, progress: bool = False) -> WithinResult:
+    def fit(self, first: FirstFit, key: np.ndarray, progress: bool = False) -> MomentResult:
         equations = self.equations.of(first.problem)
         if (root := find_root(equations, self.start(first, equations.design.theta_of(first.mle.params)))) is None:
             raise ConvergenceError(self.failure(first.problem))
         return self.conclude(root)
 
     @classmethod
-    def restore(cls, record: Record, options: Options, first: FirstFit) -> WithinResult:
+    def restore(cls, record: Record, options: Options, first: FirstFit) -> MomentResult:
         """The equations are evaluated again where they last were, and must still lead to the saved estimate."""
         method, theta, free = cls(), record["theta"], record["free"]
         equations = cls.equations.of(first.problem)

@@ -15,14 +15,14 @@ from twoway_jax.covariances.population import population_covariance
 from twoway_jax.errors import Caution
 from twoway_jax.estimators.method import Averages, Record, Result
 from twoway_jax.estimators.moments import averages
-from twoway_jax.estimators.moments.design import Design
+from twoway_jax.estimators.moments.design import BatchedDesign
 from twoway_jax.estimators.moments.roots import Inverse, Root
 from twoway_jax.problem.problem import Problem
 from twoway_jax.rules_of_thumb import rows_needed_for_an_effect
 
 
 @dataclass(frozen=True, eq=False)
-class WithinResult(Result):
+class MomentResult(Result):
     """The root of such equations. Its `problem` has the units that the MLE drops too, since they enter averages."""
 
     root: Root
@@ -30,7 +30,7 @@ class WithinResult(Result):
     is_likelihood: ClassVar[bool]  # the equations are a likelihood's scores, so the Jacobian is their covariance
 
     @property
-    def design(self) -> Design:
+    def design(self) -> BatchedDesign:
         """The design of the rows that enter the equations."""
         return self.root.equations.design
 

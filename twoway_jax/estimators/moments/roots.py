@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol, Self
 import numpy as np
 import scipy
 
-from twoway_jax.estimators.moments.design import Design
+from twoway_jax.estimators.moments.design import BatchedDesign
 from twoway_jax.problem.problem import Problem
 from twoway_jax.solvers.newton import backtrack, on_host
 
@@ -17,7 +17,7 @@ _LEAST_SHARE = 1e-9  # of an effect's rows, in the part of its column that the u
 _MOST_ROWS_FOR_A_LAST_PASS = 2**17  # it changes only the standard errors, in their fifth digit
 
 
-class Point(Protocol):
+class Evaluation(Protocol):
     """The equations at one θ."""
 
     @property
@@ -36,7 +36,7 @@ class Point(Protocol):
         """(rows,) each sample row's weighted part in a combination (P,) of the equations."""
 
 
-class Equations(Protocol):
+class EstimatingEquations(Protocol):
     """One equation for each entry of θ."""
 
     @classmethod
@@ -44,27 +44,27 @@ class Equations(Protocol):
         """The equations of a problem's kept rows."""
 
     @property
-    def design(self) -> Design:
+    def design(self) -> BatchedDesign:
         """The design of the rows that enter them."""
 
     @property
     def tolerance(self) -> float:
         """A search ends with a step that moves no row's index this far. Newton's method leaves about its square."""
 
-    def at(self, theta: np.ndarray) -> Point:
+    def at(self, theta: np.ndarray) -> Evaluation:
         """One pass over the rows."""
 
 
 class Root(NamedTuple):
     """An estimate of θ."""
 
-    equations: Equations
+    equations: EstimatingEquations
     theta: np.ndarray
     free: np.ndarray  # the places in θ that were estimated
-    point: Point  # at θ; in a large panel, before the last step
+    point: Evaluation  # at θ; in a large panel, before the last step
 
 
-def free_parameters(design: Design) -> np.ndarray:
+def free_parameters(design: BatchedDesign) -> np.ndarray:
     """The places in θ of the slopes, and of as many effects as the changes within units identify."""
     rows, n_slopes = design.rows, design.n_slopes
     if not design.spans:
@@ -110,7 +110,7 @@ class Inverse:
         return found
 
 
-def find_root(equations: Equations, start: np.ndarray) -> Root | None:
+def find_root(equations: EstimatingEquations, start: np.ndarray) -> Root | None:
     """The root nearest to `start`, or None.
 
     A step is shortened until the next one, by the same Jacobian, would be shorter (Deuflhard's test), which no scaling
@@ -119,7 +119,7 @@ def find_root(equations: Equations, start: np.ndarray) -> Root | None:
     design, point = equations.design, equations.at(start)
     free = free_parameters(design)
 
-    def attempt(share: float) -> tuple[Point, bool]:
+    def attempt(share: float) -> tuple[Evaluation, bool]:
         trial = equations.at(theta + share * step)
         is_finite = np.isfinite(trial.values).all()
         return trial, bool(is_finite and design.reach(inverse.times(trial.values)) < (1 - share / 4) * length)

@@ -21,7 +21,7 @@ from twoway_jax.estimators.moments.batches import Batch, batches_of
 from twoway_jax.estimators.moments.conditional.equations import outcome_counts
 from twoway_jax.estimators.moments.conditional.kernels import Counts
 from twoway_jax.estimators.moments.conditional.nodes import MOST_TRIALS_OF_A_SHORT_UNIT, EffectGrid, nodes_of
-from twoway_jax.estimators.moments.design import Design
+from twoway_jax.estimators.moments.design import BatchedDesign
 from twoway_jax.problem.problem import Problem
 from twoway_jax.runtime.compiled import compiled_for_long_runs
 
@@ -75,7 +75,7 @@ class Averager:
     """Averages over the rows of a problem with its stayers, at the estimate θ of the other units' `design`."""
 
     problem: Problem
-    design: Design
+    design: BatchedDesign
     theta: np.ndarray
 
     @cached_property
@@ -85,13 +85,13 @@ class Averager:
         return np.bincount(unit, trials * self.problem.kept)[unit] <= MOST_TRIALS_OF_A_SHORT_UNIT
 
     @cached_property
-    def _on_nodes(self) -> Design:
+    def _on_nodes(self) -> BatchedDesign:
         """A long unit whose outcome never varies is left at its limit."""
         problem = self.problem
         status = np.where(self._is_short, problem.status, self.design.problem.status)
         table = np.array(problem.panel.status)
         table.ravel()[problem.placement.cell] = status
-        return Design(replace(problem, panel=replace(problem.panel, status=problem.devices.put(table))))
+        return BatchedDesign(replace(problem, panel=replace(problem.panel, status=problem.devices.put(table))))
 
     @cached_property
     def _batches(self) -> list[_Units]:

@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 
 from twoway_jax.estimators.moments.conditional import kernels
-from twoway_jax.estimators.moments.design import Design
+from twoway_jax.estimators.moments.design import BatchedDesign
 from twoway_jax.problem.problem import Problem
 from twoway_jax.runtime.compiled import in_float64
 
@@ -26,7 +26,7 @@ def outcome_counts(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
 class Scores:
     """The conditional likelihood's derivatives at one θ."""
 
-    design: Design
+    design: BatchedDesign
     theta: np.ndarray
     values: np.ndarray  # (P,) the gradient
     jacobian: np.ndarray  # (P, P) the information
@@ -51,19 +51,19 @@ class Scores:
 
 
 @dataclass(frozen=True, eq=False)
-class Likelihood:
+class ConditionalLikelihood:
     """The conditional likelihood of the units whose outcome varies."""
 
-    design: Design
+    design: BatchedDesign
     tolerance = 1e-4
 
     @classmethod
-    def of(cls, problem: Problem) -> "Likelihood":
+    def of(cls, problem: Problem) -> "ConditionalLikelihood":
         """The conditional likelihood of a problem's kept rows."""
-        return cls(Design(problem))
+        return cls(BatchedDesign(problem))
 
     @cached_property
-    def _batches(self) -> list[tuple[kernels.Form, kernels.Counts]]:
+    def _batches(self) -> list[tuple[kernels.ConditionalForm, kernels.Counts]]:
         trials, successes = outcome_counts(self.design.problem)
         is_binary, found = bool(trials.max() == 1), []
         for part in self.design.parts:
@@ -71,7 +71,7 @@ class Likelihood:
             weight = self.design.weights[batch.rows[0]] * batch.is_used
             sizes = batch.present.astype(float) if is_binary else batch.table(trials)
             most_trials = len(sizes) if is_binary else 2 * kernels.MOST_FREQUENCIES
-            form = kernels.Form(min(most_trials // 2, kernels.MOST_FREQUENCIES), is_binary, part.blocks)
+            form = kernels.ConditionalForm(min(most_trials // 2, kernels.MOST_FREQUENCIES), is_binary, part.blocks)
             found.append((form, kernels.Counts(sizes, batch.table(successes), weight)))  # type: ignore[arg-type]
         return found
 

@@ -29,7 +29,7 @@ PRECISE = 1e-9
 _ROUGH = 0.1  # in the total's s.d.: the likelihood is exact at any effect, and well scaled near the fitted one
 
 
-class Form(NamedTuple):
+class ConditionalForm(NamedTuple):
     """What is fixed in a batch's program."""
 
     n_frequencies: int
@@ -92,7 +92,7 @@ def _log_factor(chances: Pair, trials: Array, cos: Array, sin: Array) -> Pair:
     return trials * modulus, trials * jnp.arctan2(success * sin, failure + success * cos)
 
 
-def _characteristic(form: Form, chances: Pair, counts: Counts, angles: Array) -> Pair:
+def _characteristic(form: ConditionalForm, chances: Pair, counts: Counts, angles: Array) -> Pair:
     """The real and imaginary parts (J, n) of the characteristic function of a unit's total less the observed one."""
     cos, sin = computed_once(jnp.cos(angles)), computed_once(jnp.sin(angles))
     if not form.binary:
@@ -123,7 +123,7 @@ def contract(left: Array, right: Array) -> Array:
     )
 
 
-def _outer(form: Form, left: Array, right: Array) -> Array:
+def _outer(form: ConditionalForm, left: Array, right: Array) -> Array:
     """Σ_m left right' for tables (T, m, n), as the form's blocks."""
     if form.blocks == "summed":
         return jnp.einsum("tmn,smn->mts", left, right).sum(0)[..., None]
@@ -139,7 +139,7 @@ def _chances(eta: Array) -> Pair:
     return jax.nn.sigmoid(eta), jax.nn.sigmoid(-eta)
 
 
-def _n_points(form: Form, chances: Pair, trials: Array) -> Array:
+def _n_points(form: ConditionalForm, chances: Pair, trials: Array) -> Array:
     """L, which is odd: one for all units, or (n,)."""
     exact = jnp.full(1, 2.0 * form.n_frequencies + 1)
     if form.n_frequencies < MOST_FREQUENCIES:
@@ -148,7 +148,7 @@ def _n_points(form: Form, chances: Pair, trials: Array) -> Array:
 
 
 @compiled_for_long_runs
-def likelihood(form: Form, counts: Counts, eta: Array, directions: Array) -> Derivatives:
+def likelihood(form: ConditionalForm, counts: Counts, eta: Array, directions: Array) -> Derivatives:
     """The derivatives of the weighted conditional log-likelihood, with its value less the binomial coefficients.
 
     Each frequency's term depends on the index through two sums over the unit's rows, so autodiff is applied to the rows

@@ -14,10 +14,10 @@ from twoway_jax.estimators.method import Effects
 from twoway_jax.estimators.moments.averages import Means
 from twoway_jax.estimators.moments.conditional import kernels, scope
 from twoway_jax.estimators.moments.conditional.averages import Averager
-from twoway_jax.estimators.moments.conditional.equations import Likelihood, Scores, outcome_counts
-from twoway_jax.estimators.moments.method import WithinMethod
+from twoway_jax.estimators.moments.conditional.equations import ConditionalLikelihood, Scores, outcome_counts
+from twoway_jax.estimators.moments.method import MomentMethod
 from twoway_jax.estimators.moments.orthogonal.scope import with_stayers
-from twoway_jax.estimators.moments.result import WithinResult
+from twoway_jax.estimators.moments.result import MomentResult
 from twoway_jax.estimators.moments.roots import Root
 from twoway_jax.preparation.first_fit import FirstFit
 from twoway_jax.problem.problem import Problem
@@ -26,7 +26,7 @@ from twoway_jax.runtime.compiled import in_float64
 
 
 @dataclass(frozen=True, eq=False)
-class ConditionalResult(WithinResult):
+class ConditionalResult(MomentResult):
     """The maximum of the conditional likelihood."""
 
     is_likelihood = True
@@ -83,12 +83,12 @@ class ConditionalResult(WithinResult):
 
 
 @dataclass(frozen=True)
-class Conditional(WithinMethod):
+class Conditional(MomentMethod):
     """The exact conditional logit, for static logit and binomial models with any number of periods."""
 
     name = "conditional"
     title = "conditional likelihood"
-    equations = Likelihood
+    equations = ConditionalLikelihood
     relative_cost = staticmethod(scope.relative_cost)
 
     @property

@@ -18,7 +18,7 @@ from twoway_jax.runtime.compiled import compiled
 _ROUNDING = 1e-7
 
 
-class Spec(NamedTuple):
+class DifferencedAveraging(NamedTuple):
     """What the program of an average is compiled for."""
 
     averaging: Averaging
@@ -46,7 +46,9 @@ def _fitted_mean(exponential: bool, panel: Panel, eta: Array) -> Array:
 
 @bucketed()
 @compiled
-def average(spec: Spec, panel: Panel, params: Params, data: Any, member: Array | None) -> tuple[RowMean, Array]:
+def average(
+    spec: DifferencedAveraging, panel: Panel, params: Params, data: Any, member: Array | None
+) -> tuple[RowMean, Array]:
     """The quantity is taken at the fitted mean, and moved along its tangent to the row's outcome.
 
     That is unbiased for whatever is linear in the mean, as partial effects and predictions are. The second result says

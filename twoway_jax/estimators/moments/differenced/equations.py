@@ -7,26 +7,26 @@ from typing import Any
 import jax
 import numpy as np
 
-from twoway_jax.estimators.moments.design import Derivatives, Design
+from twoway_jax.estimators.moments.design import BatchedDesign, Derivatives
 from twoway_jax.estimators.moments.differenced import kernels
-from twoway_jax.estimators.moments.differenced.instruments import Instruments, instruments_of
+from twoway_jax.estimators.moments.differenced.instruments import RowInstruments, instruments_of
 from twoway_jax.estimators.moments.roots import Inverse
 from twoway_jax.problem.problem import Problem
 from twoway_jax.runtime.compiled import in_float64
 
 
 @dataclass(frozen=True, eq=False)
-class Equations:
+class DifferencedEquations:
     """Σ w z u = 0, with one instrument z for each entry of θ."""
 
-    design: Design
-    instruments: Instruments
+    design: BatchedDesign
+    instruments: RowInstruments
     exponential: bool
 
     @classmethod
-    def of(cls, problem: Problem) -> "Equations":
+    def of(cls, problem: Problem) -> "DifferencedEquations":
         """The moments of a problem's kept rows."""
-        design, exponential = Design(problem), problem.link == "log"
+        design, exponential = BatchedDesign(problem), problem.link == "log"
         return cls(design, instruments_of(design, problem.responding_columns, exponential), exponential)
 
     @property
@@ -50,10 +50,10 @@ class Equations:
     @in_float64
     def derivatives(self, place: int, eta: np.ndarray, directions: np.ndarray, **changes: Any) -> Derivatives:
         """Of one part's moments, with any `changes` to its tables."""
-        form = kernels.Form(self.exponential, self.design.parts[place].blocks)
+        form = kernels.DifferencedForm(self.exponential, self.design.parts[place].blocks)
         return jax.device_get(kernels.moments(form, self.outcomes[place]._replace(**changes), eta, directions))  # type: ignore[no-any-return]
 
-    def at(self, theta: np.ndarray) -> "Moments":
+    def at(self, theta: np.ndarray) -> "DifferencedMoments":
         """One pass over the rows."""
         design, n_slopes = self.design, self.design.n_slopes
         values, jacobian = np.zeros(design.size), np.zeros((design.size,) * 2)
@@ -70,14 +70,14 @@ class Equations:
                 scores.append(found.score)
                 residuals.append(found.rest.residual)
         values[:n_slopes], jacobian[:n_slopes] = slope_values, slope_rows
-        return Moments(self, theta, values, jacobian, scores, residuals)
+        return DifferencedMoments(self, theta, values, jacobian, scores, residuals)
 
 
 @dataclass(frozen=True, eq=False)
-class Moments:
+class DifferencedMoments:
     """The equations at one θ."""
 
-    equations: Equations
+    equations: DifferencedEquations
     theta: np.ndarray
     values: np.ndarray  # (P,)
     jacobian: np.ndarray  # (P, P)

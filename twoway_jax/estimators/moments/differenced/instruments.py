@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from twoway_jax.estimators.moments.design import Design
+from twoway_jax.estimators.moments.design import BatchedDesign
 
 _ROWS_FOR_A_PREDICTOR = 10  # thinner periods share a regression with the next
 _ROUNDING = 1e-10
@@ -13,7 +13,7 @@ _LEAST_EIGENVALUE = 1e-10  # of the predictors' correlations
 _LEAST_RESIDUAL_SHARE = 0.1  # a row that all but fixes its own prediction is not left out in full
 
 
-class Instruments(NamedTuple):
+class RowInstruments(NamedTuple):
     """By sample row. All are zero in a unit's last row."""
 
     columns: np.ndarray  # (K, rows), one for each slope
@@ -30,7 +30,7 @@ class _History(NamedTuple):
     n_later: np.ndarray
 
 
-def _history(design: Design, columns: np.ndarray) -> _History:
+def _history(design: BatchedDesign, columns: np.ndarray) -> _History:
     found = _History(*(np.zeros(shape) for shape in [columns.shape] * 2 + [columns.shape[1]] * 2))
     for batch in (part.batch for part in design.parts):
         table, n_so_far = batch.table(columns), batch.present.cumsum(0)
@@ -75,7 +75,7 @@ def _log_size(y: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.asarray(np.log(y + typical / 2))
 
 
-def instruments_of(design: Design, responding: list[int], exponential: bool) -> Instruments:
+def instruments_of(design: BatchedDesign, responding: list[int], exponential: bool) -> RowInstruments:
     """A strictly exogenous column's instrument is its value less its mean over the unit's later rows.
 
     For the `responding` columns, which may depend on earlier outcomes, that difference is predicted period by period
@@ -100,4 +100,4 @@ def instruments_of(design: Design, responding: list[int], exponential: bool) -> 
         found = _predicted(predictors[:, rows], np.vstack([columns[cells], size[rows]]), weights[rows], copies[rows])
         columns[cells] = found[:-1]
         level[rows] = np.exp(np.clip(found[-1], size.min(), size.max())) if exponential else 1.0
-    return Instruments(columns, n_later / (n_later + 1) / level, level)
+    return RowInstruments(columns, n_later / (n_later + 1) / level, level)

@@ -10,7 +10,7 @@ from twoway_jax.estimators.moments.design import Blocks, Derivatives
 from twoway_jax.runtime.compiled import compiled_for_long_runs
 
 
-class Form(NamedTuple):
+class DifferencedForm(NamedTuple):
     """What is fixed in a batch's program."""
 
     exponential: bool  # the mean is exp(index), and not the index itself
@@ -42,7 +42,7 @@ def _later_mean(data: Outcomes, values: Array) -> Array:
     return sums[1] / jnp.maximum(data.n_later, 1)
 
 
-def residuals(form: Form, data: Outcomes, eta: Array) -> Array:
+def residuals(form: DifferencedForm, data: Outcomes, eta: Array) -> Array:
     """u (T, n): the outcome less its mean at the level that the unit's later rows show."""
     if form.exponential:
         return data.y - jnp.exp(eta) * _later_mean(data, data.y * jnp.exp(-eta))
@@ -50,7 +50,7 @@ def residuals(form: Form, data: Outcomes, eta: Array) -> Array:
 
 
 @compiled_for_long_runs
-def moments(form: Form, data: Outcomes, eta: Array, directions: Array) -> Derivatives:
+def moments(form: DifferencedForm, data: Outcomes, eta: Array, directions: Array) -> Derivatives:
     """The derivatives of Σ w z u.
 
     An effect's instrument is its indicator less that one's mean over the later rows. Moving this difference onto w u

@@ -15,11 +15,11 @@ from twoway_jax.errors import Caution, listing, warn
 from twoway_jax.estimators.method import Effects, Result
 from twoway_jax.estimators.moments.averages import Means
 from twoway_jax.estimators.moments.differenced import averages, scope
-from twoway_jax.estimators.moments.differenced.equations import Equations, Moments
+from twoway_jax.estimators.moments.differenced.equations import DifferencedEquations, DifferencedMoments
 from twoway_jax.estimators.moments.differenced.spread import Spread, spread_at
-from twoway_jax.estimators.moments.method import WithinMethod
+from twoway_jax.estimators.moments.method import MomentMethod
 from twoway_jax.estimators.moments.orthogonal.scope import with_stayers
-from twoway_jax.estimators.moments.result import WithinResult
+from twoway_jax.estimators.moments.result import MomentResult
 from twoway_jax.estimators.moments.roots import Root
 from twoway_jax.preparation.first_fit import FirstFit
 from twoway_jax.preparation.options import Options
@@ -30,14 +30,14 @@ from twoway_jax.solvers.newton import evaluate
 
 
 @dataclass(frozen=True, eq=False)
-class DifferencedResult(WithinResult):
+class DifferencedResult(MomentResult):
     """The root of the quasi-differenced moments."""
 
     is_likelihood = False
 
     @property
-    def _moments(self) -> Moments:
-        return cast(Moments, self.root.point)
+    def _moments(self) -> DifferencedMoments:
+        return cast(DifferencedMoments, self.root.point)
 
     @cached_property
     def _spread(self) -> Spread:
@@ -86,7 +86,7 @@ class DifferencedResult(WithinResult):
     def means(self, requests: list[Request]) -> Means:
         design, problem, lines = self.design, self.design.problem, []
         for request in requests:
-            spec = averages.Spec(request.spec, self._moments.equations.exponential)
+            spec = averages.DifferencedAveraging(request.spec, self._moments.equations.exponential)
             found = averages.average(spec, problem.panel, self._params, request.data, request.member)
             mean, is_linear = jax.device_get(found)
             if not is_linear:
@@ -155,13 +155,13 @@ class DifferencedResult(WithinResult):
 
 
 @dataclass(frozen=True)
-class Differenced(WithinMethod):
+class Differenced(MomentMethod):
     """Quasi-differenced moments for an exponential mean, and Arellano and Bover's for a linear one."""
 
     name = "differenced"
     title = "differenced moments"
     takes = ("predetermined",)
-    equations = Equations
+    equations = DifferencedEquations
     relative_cost = staticmethod(scope.relative_cost)
 
     @property

@@ -16,7 +16,7 @@ from twoway_jax.core import law
 from twoway_jax.core.density import Target
 from twoway_jax.core.model import Model
 from twoway_jax.estimators.likelihood.mle import MaximumLikelihood
-from twoway_jax.estimators.moments.differenced.equations import Moments
+from twoway_jax.estimators.moments.differenced.equations import DifferencedMoments
 from twoway_jax.preparation.first_fit import FirstFit
 from twoway_jax.problem.problem import Problem
 from twoway_jax.runtime.compiled import compiled, in_float64
@@ -59,7 +59,7 @@ def _quadratic(model: Model, exponential: bool, extra: float) -> np.ndarray | No
     return terms if np.allclose(powers @ terms[0], variances[0], rtol=1e-4, atol=0) else None
 
 
-def _by_moments(moments: Moments) -> Spread | None:
+def _by_moments(moments: DifferencedMoments) -> Spread | None:
     design, instruments = moments.equations.design, moments.equations.instruments
     model, y, exponential = design.problem.model, design.problem.sample.y, moments.equations.exponential
     if model.n_extras != 1 or model.family.columns or not (model.family.quadrature or model.summable):
@@ -95,7 +95,7 @@ def _from_mle(problem: Problem, size: int) -> Spread:
 
 
 @in_float64
-def spread_at(moments: Moments) -> Spread:
+def spread_at(moments: DifferencedMoments) -> Spread:
     """From the variance's moment where the family has one; otherwise the uncorrected MLE's."""
     design = moments.equations.design
     if not design.problem.model.n_extras:

@@ -13,10 +13,10 @@ from twoway_jax.covariances.covariance import Influence
 from twoway_jax.estimators.method import Averages
 from twoway_jax.estimators.moments.orthogonal import kernels
 from twoway_jax.estimators.moments.orthogonal.batches import picked
-from twoway_jax.estimators.moments.orthogonal.equations import Equations
+from twoway_jax.estimators.moments.orthogonal.equations import OrthogonalEquations
 from twoway_jax.estimators.moments.orthogonal.requests import Requests
 from twoway_jax.estimators.moments.orthogonal.roots import Root
-from twoway_jax.estimators.moments.orthogonal.spells import Block
+from twoway_jax.estimators.moments.orthogonal.spells import SpellBlock
 from twoway_jax.problem.problem import Problem
 
 _FEWEST_FOR_A_GRADIENT = 300  # of a subsample's spells that have rows in an average
@@ -35,11 +35,11 @@ def _period_covariance(problem: Problem, deviations: np.ndarray) -> np.ndarray:
 
 
 def _calls(
-    equations: Equations, block: Block, theta: np.ndarray, requests: Requests, with_gradients: bool
+    equations: OrthogonalEquations, block: SpellBlock, theta: np.ndarray, requests: Requests, with_gradients: bool
 ) -> Iterator[tuple[np.ndarray, kernels.Contribution]]:
     spells, problem, nodes = equations.spells, equations.spells.problem, equations.prior.nodes
     at = block.locals_at(theta, equations.prior.centres)
-    spec = kernels.Averaging(block.form, tuple(problem.dynamic_columns), requests.quantities, with_gradients)
+    spec = kernels.SpellAveraging(block.form, tuple(problem.dynamic_columns), requests.quantities, with_gradients)
     shared = (theta[: len(problem.names)], nodes, np.float64(equations.ridge), requests.constants)
 
     def inputs(positions: np.ndarray) -> Any:
@@ -54,7 +54,11 @@ def _calls(
 
 
 def _sums(
-    equations: Equations, theta: np.ndarray, requests: Requests, with_gradients: bool, by_row: np.ndarray | None = None
+    equations: OrthogonalEquations,
+    theta: np.ndarray,
+    requests: Requests,
+    with_gradients: bool,
+    by_row: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each spell's totals (n, q), and the gradients (q, P) of their mean. `by_row` (q, rows) gets posterior means."""
     spells, places = equations.spells, np.argsort(requests.order)

@@ -24,7 +24,7 @@ _IMPOSSIBLE = -1e4  # a log probability
 _NEGLIGIBLE = 1e-100  # a probability whose square is still a number
 
 
-class Form(NamedTuple):
+class SpellForm(NamedTuple):
     """What a program is compiled for.
 
     A spell sees θ through its local parameters: the slopes (d, c) of the columns that are built from earlier outcomes,
@@ -57,7 +57,7 @@ class Nodes(NamedTuple):
     root: Array  # (d, d) of the working prior's covariance
 
 
-def extras_in(form: Form, spell: Spell, local: Array) -> Array:
+def extras_in(form: SpellForm, spell: Spell, local: Array) -> Array:
     """The cutoffs and the family's own parameters, from the local ones."""
     first = form.model.index_dim * len(spell.x)
     return local[first : first + form.model.n_extras]
@@ -68,7 +68,7 @@ def in_each_state(x: Array, dynamic: tuple[int, ...], rebuilt: Array) -> Array:
     return jnp.repeat(x[..., None], rebuilt.shape[-1], -1).at[np.array(dynamic, int)].set(rebuilt)
 
 
-def index_at_nodes(form: Form, spell: Spell, x: Array, local: Array, nodes: Nodes) -> Array:
+def index_at_nodes(form: SpellForm, spell: Spell, x: Array, local: Array, nodes: Nodes) -> Array:
     """(d, 1, T × states × G), from the spell's dynamic columns (c, T, states)."""
     dim, length = form.model.index_dim, form.chain.length
     shift = local[-dim * (length + 1) : -dim].reshape(dim, length)
@@ -79,7 +79,7 @@ def index_at_nodes(form: Form, spell: Spell, x: Array, local: Array, nodes: Node
     return computed_once((spread + computed_once(nodes.root @ nodes.grid)[:, None]).reshape(dim, 1, -1))
 
 
-def index_of_cells(form: Form, spell: Spell, local: Array, nodes: Nodes) -> Array:
+def index_of_cells(form: SpellForm, spell: Spell, local: Array, nodes: Nodes) -> Array:
     """The index at each row, state of the lags and node."""
     return index_at_nodes(form, spell, spell.rebuilt, local, nodes)
 
@@ -89,7 +89,7 @@ def along_line(values: Array, repeats: int) -> Array:
     return computed_once(jnp.repeat(values, repeats, -1)[..., None, :])
 
 
-def by_outcome(form: Form, spell: Spell, eta: Array, extras: Array) -> Array:
+def by_outcome(form: SpellForm, spell: Spell, eta: Array, extras: Array) -> Array:
     """(J, line) each outcome's log probability along the index (d, 1, line)."""
     present, columns = jax.tree.map(
         lambda values: along_line(values, eta.shape[-1] // len(spell.y)), (spell.present, spell.columns)
@@ -104,20 +104,20 @@ def by_outcome(form: Form, spell: Spell, eta: Array, extras: Array) -> Array:
     return computed_once(jax.vmap(log_probability)(np.arange(form.chain.support, dtype=np.int8), copies))
 
 
-def table_of(form: Form, spell: Spell, local: Array, nodes: Nodes) -> Array:
+def table_of(form: SpellForm, spell: Spell, local: Array, nodes: Nodes) -> Array:
     """(cells, G) log probabilities."""
     eta = index_of_cells(form, spell, local, nodes)
     return by_outcome(form, spell, eta, extras_in(form, spell, local)).reshape(-1, len(nodes.mass))
 
 
-def posterior_weights(form: Form, spell: Spell, table: Array, mass: Array) -> tuple[Array, Array]:
+def posterior_weights(form: SpellForm, spell: Spell, table: Array, mass: Array) -> tuple[Array, Array]:
     """The effect's posterior (G,) after the observed path, and the same on the cells that this path visits."""
     observed = form.chain.visits(spell.y)
     posterior = jax.nn.softmax(observed @ table + jnp.log(mass))
     return posterior, observed[:, None] * posterior
 
 
-def _paths(form: Form, spell: Spell) -> Paths:
+def _paths(form: SpellForm, spell: Spell) -> Paths:
     if spell.drawn is None:
         return path_sets.listed(form.chain)
     return Paths(computed_once(form.chain.visits(spell.drawn[0])), None, spell.drawn[1])
@@ -130,7 +130,9 @@ def _inverse(matrix: Array) -> Array:
     return half.T @ half
 
 
-def cell_weights(form: Form, spell: Spell, table: Array, mass: Array, ridge: Array, for_average: bool = False) -> Array:
+def cell_weights(
+    form: SpellForm, spell: Spell, table: Array, mass: Array, ridge: Array, for_average: bool = False
+) -> Array:
     """The weights (cells, G) that make the moment, or an average."""
     root, (posterior, on_cells) = jnp.sqrt(mass), posterior_weights(form, spell, table, mass)
     likelihoods, to_cells = jax.vjp(_paths(form, spell).likelihoods, table)
@@ -152,7 +154,7 @@ def cell_weights(form: Form, spell: Spell, table: Array, mass: Array, ridge: Arr
     return computed_once(on_cells + to_cells(jax.grad(correction)(likelihoods))[0])
 
 
-def moment(form: Form, spell: Spell, local: Array, nodes: Nodes, ridge: Array) -> Array:
+def moment(form: SpellForm, spell: Spell, local: Array, nodes: Nodes, ridge: Array) -> Array:
     """The spell's orthogonal moment in its local parameters."""
     table, to_local = jax.vjp(lambda at: table_of(form, spell, at, nodes), local)
     return jnp.asarray(to_local(cell_weights(form, spell, table, nodes.mass, ridge))[0])

@@ -13,7 +13,7 @@ from twoway_jax.estimators.moments.orthogonal.batches import gathered, picked
 from twoway_jax.estimators.moments.orthogonal.lengths import LONGEST, n_drawn
 from twoway_jax.estimators.moments.orthogonal.prior import Prior
 from twoway_jax.estimators.moments.orthogonal.sampling import Sampling, Subsample
-from twoway_jax.estimators.moments.orthogonal.spells import Block, Sparse, Spells, membership
+from twoway_jax.estimators.moments.orthogonal.spells import Sparse, SpellBlock, Spells, membership
 
 _ENTRIES_AT_ONCE = 2**20
 _FEWEST_OF_A_KIND = 4  # expected in the subsample. A kind that it missed would count for nothing
@@ -27,7 +27,7 @@ def _net(n_paths: int) -> np.ndarray:
     return np.asarray(Sobol(LONGEST + 1, scramble=False).random(n_paths) * n_paths, np.int32)
 
 
-class Moments(NamedTuple):
+class SpellMoments(NamedTuple):
     """The equations at one θ."""
 
     theta: np.ndarray
@@ -36,14 +36,14 @@ class Moments(NamedTuple):
     mean: np.ndarray  # (P,)
 
     @classmethod
-    def of(cls, spells: Spells, theta: np.ndarray, by_local: list[np.ndarray]) -> "Moments":
+    def of(cls, spells: Spells, theta: np.ndarray, by_local: list[np.ndarray]) -> "SpellMoments":
         """From the spells' moments in their local parameters."""
         by_spell = spells.in_theta(by_local)
         return cls(theta, by_local, by_spell, spells.mean(by_spell))
 
 
 @dataclass(frozen=True, eq=False)
-class Equations:
+class OrthogonalEquations:
     """The orthogonal moments of some spells, under one working prior and one ridge."""
 
     spells: Spells
@@ -51,11 +51,11 @@ class Equations:
     ridge: float
     sampling: Sampling
 
-    def with_drawn_paths(self, key: np.ndarray) -> "Equations":
+    def with_drawn_paths(self, key: np.ndarray) -> "OrthogonalEquations":
         """Draw paths for the spells that have too many to list. They stay fixed as θ moves."""
         spells, nodes = self.spells, self.prior.nodes
 
-        def drawn(block: Block) -> Block:
+        def drawn(block: SpellBlock) -> SpellBlock:
             form = block.form
             if not (n_paths := n_drawn(spells.problem, form.chain.length)):
                 return block
@@ -68,19 +68,19 @@ class Equations:
 
         return replace(self, spells=replace(spells, blocks=tuple(map(drawn, spells.blocks))))
 
-    def on(self, subsample: Subsample | None) -> "Equations":
+    def on(self, subsample: Subsample | None) -> "OrthogonalEquations":
         """The equations of some of the spells, weighted to stand for all."""
         return self if subsample is None else replace(self, spells=self.spells.take(*subsample))
 
     @cached_property
-    def on_subsample(self) -> "Equations":
+    def on_subsample(self) -> "OrthogonalEquations":
         """What derivatives are taken on: these very equations, unless the panel is large."""
         return self.on(self.sampling.usual)
 
     def _by_block(self, program: Callable[..., Any], theta: np.ndarray, differentiates: bool) -> list[np.ndarray]:
         nodes, ridge = self.prior.nodes, np.float64(self.ridge)
 
-        def of_block(block: Block) -> np.ndarray:
+        def of_block(block: SpellBlock) -> np.ndarray:
             at = block.locals_at(theta, self.prior.centres)
             inputs, passes = picked((block.data, at)), at.shape[1] if differentiates else 1
             calls = self.spells.calls(
@@ -90,9 +90,9 @@ class Equations:
 
         return [of_block(block) for block in self.spells.blocks]
 
-    def at(self, theta: np.ndarray) -> Moments:
+    def at(self, theta: np.ndarray) -> SpellMoments:
         """One pass over the spells."""
-        return Moments.of(self.spells, theta, self._by_block(kernels.moments, theta, False))
+        return SpellMoments.of(self.spells, theta, self._by_block(kernels.moments, theta, False))
 
     def derivatives(self, theta: np.ndarray) -> list[np.ndarray]:
         """For each block of the subsample, (n, m, m) of the spells' moments in their local parameters."""
@@ -120,7 +120,7 @@ class Equations:
         return spells.problem.devices.total(total)
 
 
-def _kinds(block: Block, chances: np.ndarray) -> np.ndarray:
+def _kinds(block: SpellBlock, chances: np.ndarray) -> np.ndarray:
     """(n,) codes for a spell's length, whether its outcome changes and, if enough share it, its total. 0 is no kind."""
     y, present = block.data.y, block.data.present
     coarse = 2 * present.sum(1) + ((y != y[:, :1]) & present).any(1)
@@ -130,7 +130,7 @@ def _kinds(block: Block, chances: np.ndarray) -> np.ndarray:
     return np.asarray(np.searchsorted(np.union1d(kinds, 0), kinds))
 
 
-def _in_theta(block: Block, matrices: np.ndarray, chosen: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _in_theta(block: SpellBlock, matrices: np.ndarray, chosen: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """(P, P) the weighted sum over a block's spells of the `chosen` (n,) derivatives (m, m), by the chain rule."""
     size, n_local = max(_ENTRIES_AT_ONCE // matrices[0].size, 1), matrices.shape[-1]
     total = np.zeros((block.loadings.shape[1],) * 2)

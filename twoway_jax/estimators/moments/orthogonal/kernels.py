@@ -13,14 +13,14 @@ from twoway_jax.core.averaging import Quantity
 from twoway_jax.core.derivatives import differentiate
 from twoway_jax.core.model import Columns, Model
 from twoway_jax.estimators.moments.orthogonal import cells, paths
-from twoway_jax.estimators.moments.orthogonal.cells import Form, Nodes, Spell, along_line
+from twoway_jax.estimators.moments.orthogonal.cells import Nodes, Spell, SpellForm, along_line
 from twoway_jax.runtime.compiled import compiled, compiled_for_long_runs, computed_once
 
 _SPELLS_AT_ONCE = 32
 
 
 def _for_each(
-    form: Form, function: Callable[..., Any], batch: tuple[Any, ...], shared: tuple[Any, ...], light: bool = False
+    form: SpellForm, function: Callable[..., Any], batch: tuple[Any, ...], shared: tuple[Any, ...], light: bool = False
 ) -> Any:
     """`function(form, *batch, *shared)` for each spell of a batch.
 
@@ -49,7 +49,7 @@ class Integral(NamedTuple):
     curvature: Array  # (d, d) of ln f(y) in the effect, at its posterior mean
 
 
-def _integral(form: Form, spell: Spell, local: Array, nodes: Nodes) -> Integral:
+def _integral(form: SpellForm, spell: Spell, local: Array, nodes: Nodes) -> Integral:
     model, length = form.model, len(spell.y)
 
     def rows(eta: Array, extras: Array) -> Array:
@@ -79,16 +79,16 @@ def _integral(form: Form, spell: Spell, local: Array, nodes: Nodes) -> Integral:
 
 
 @compiled_for_long_runs
-def integrals(form: Form, spells: Spell, locals_: Array, nodes: Nodes) -> Integral:
+def integrals(form: SpellForm, spells: Spell, locals_: Array, nodes: Nodes) -> Integral:
     """Each spell's random-effects likelihood, with its gradients."""
     return cast(Integral, _for_each(form, _integral, (spells, locals_), (nodes,), light=True))
 
 
 @compiled_for_long_runs
-def draws(form: Form, spells: Spell, locals_: Array, names: Array, nodes: Nodes, key: Array, net: Array) -> Any:
+def draws(form: SpellForm, spells: Spell, locals_: Array, names: Array, nodes: Nodes, key: Array, net: Array) -> Any:
     """Paths for each spell. Its `names` (2,) seed them, whatever other spells there are."""
 
-    def one(form: Form, spell: Spell, local: Array, name: Array, nodes: Nodes, key: Array, net: Array) -> Any:
+    def one(form: SpellForm, spell: Spell, local: Array, name: Array, nodes: Nodes, key: Array, net: Array) -> Any:
         spell_key = jax.random.fold_in(jax.random.fold_in(jax.random.wrap_key_data(key), name[0]), name[1])
         return paths.draw(form.chain, cells.table_of(form, spell, local, nodes), nodes.mass, spell.y, spell_key, net)
 
@@ -96,21 +96,21 @@ def draws(form: Form, spells: Spell, locals_: Array, names: Array, nodes: Nodes,
 
 
 @compiled_for_long_runs
-def moments(form: Form, spells: Spell, locals_: Array, nodes: Nodes, ridge: Array) -> Any:
+def moments(form: SpellForm, spells: Spell, locals_: Array, nodes: Nodes, ridge: Array) -> Any:
     """Each spell's moment (m,) in its local parameters."""
     return _for_each(form, cells.moment, (spells, locals_), (nodes, ridge))
 
 
 @compiled_for_long_runs
-def jacobians(form: Form, spells: Spell, locals_: Array, nodes: Nodes, ridge: Array) -> Any:
+def jacobians(form: SpellForm, spells: Spell, locals_: Array, nodes: Nodes, ridge: Array) -> Any:
     """The derivatives (m, m) of each spell's moment."""
     return _for_each(form, jax.jacfwd(cells.moment, 2), (spells, locals_), (nodes, ridge))
 
 
-class Averaging(NamedTuple):
+class SpellAveraging(NamedTuple):
     """What the program for averages is compiled for."""
 
-    form: Form
+    form: SpellForm
     dynamic: tuple[int, ...]  # among all the design's columns
     quantities: tuple[Quantity, ...]  # one for each stack of requests
     with_gradients: bool
@@ -123,7 +123,7 @@ class Stack(NamedTuple):
     tables: Any  # the data's tree, with (q, c, T, states) for its tables that vary and None for the rest
 
 
-class Cells(NamedTuple):
+class NodePanel(NamedTuple):
     """Rows by states by nodes, with all that an averaged quantity reads of a panel."""
 
     x: Array
@@ -141,7 +141,7 @@ class Contribution(NamedTuple):
 
 
 def _contribution(
-    spec: Averaging, spell: Spell, local: Array, x: Array, stacks: tuple[Stack, ...], shared: tuple[Any, ...]
+    spec: SpellAveraging, spell: Spell, local: Array, x: Array, stacks: tuple[Stack, ...], shared: tuple[Any, ...]
 ) -> Contribution:
     form, (common, nodes, ridge, constants) = spec.form, shared
     chain, n_nodes = form.chain, len(nodes.mass)
@@ -172,7 +172,7 @@ def _contribution(
             eta = cells.index_of_cells(form, spell, at, nodes)
 
             def value(y: Any) -> Array:
-                panel: Any = Cells(design, columns, jnp.broadcast_to(y, eta.shape[1:]))
+                panel: Any = NodePanel(design, columns, jnp.broadcast_to(y, eta.shape[1:]))
                 return jnp.where(counted, quantity(form.model, panel, eta, common, data), 0.0)
 
             outcomes = np.arange(chain.support, dtype=np.int8)
@@ -217,7 +217,7 @@ def _on_outcomes(weights: Array, values: Array) -> Array:
 
 @compiled_for_long_runs
 def contributions(
-    spec: Averaging, spells: Spell, locals_: Array, x: Array, stacks: tuple[Stack, ...], shared: tuple[Any, ...]
+    spec: SpellAveraging, spells: Spell, locals_: Array, x: Array, stacks: tuple[Stack, ...], shared: tuple[Any, ...]
 ) -> Contribution:
     """All requests in one pass, since they share the cells' weights.
 
@@ -225,7 +225,7 @@ def contributions(
     rest of its data's tree, with the requests on the first axis.
     """
 
-    def one(_: Form, *arguments: Any) -> Contribution:
+    def one(_: SpellForm, *arguments: Any) -> Contribution:
         return _contribution(spec, *arguments)
 
     return cast(Contribution, _for_each(spec.form, one, (spells, locals_, x, stacks), (shared,)))

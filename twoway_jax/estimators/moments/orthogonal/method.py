@@ -17,7 +17,7 @@ from twoway_jax.errors import TwowayError
 from twoway_jax.estimators.method import Averages, Effects, Method, Mismatch, Record, Result, key_from
 from twoway_jax.estimators.moments.orthogonal import remarks, scope
 from twoway_jax.estimators.moments.orthogonal.averages import averages
-from twoway_jax.estimators.moments.orthogonal.equations import Equations
+from twoway_jax.estimators.moments.orthogonal.equations import OrthogonalEquations
 from twoway_jax.estimators.moments.orthogonal.prior import Prior, fit_prior
 from twoway_jax.estimators.moments.orthogonal.roots import Root, solve, step_with_terms
 from twoway_jax.estimators.moments.orthogonal.sampling import Sampling
@@ -171,7 +171,7 @@ class Orthogonal(Method):
         with bar("Orthogonal moments", "passes", 0, progress) as shown:
             spells = Spells.of(scope.with_stayers(first.problem))
             prior = fit_prior(sampling := Sampling(spells), shown.update)
-            equations = Equations(spells, prior, self.ridge, sampling).with_drawn_paths(key)
+            equations = OrthogonalEquations(spells, prior, self.ridge, sampling).with_drawn_paths(key)
             return OrthogonalResult(self, spells.problem, solve(equations, shown.update), key)
 
     @classmethod
@@ -182,7 +182,7 @@ class Orthogonal(Method):
         if (len(prior.centres), len(prior.theta)) != (len(spells.length), spells.n_parameters):
             raise Mismatch(f"it had {len(prior.centres):,} runs of rows, and now has {len(spells.length):,}")
         prior = prior._replace(centres=prior.centres[np.argsort(np.argsort(spells.first_row))])
-        equations = Equations(spells, prior, saved["ridge"], Sampling(spells)).with_drawn_paths(key)
+        equations = OrthogonalEquations(spells, prior, saved["ridge"], Sampling(spells)).with_drawn_paths(key)
         moments = equations.at(saved.get("moments_at", saved["theta"]))
         root = Root(equations, saved["theta"], moments, saved["basis"], saved["slope"])
         result = OrthogonalResult(cls(saved["ridge"]), spells.problem, root, key)

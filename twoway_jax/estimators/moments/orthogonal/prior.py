@@ -14,10 +14,10 @@ from twoway_jax.estimators.moments.orthogonal.batches import gathered, picked
 from twoway_jax.estimators.moments.orthogonal.cells import Nodes
 from twoway_jax.estimators.moments.orthogonal.kernels import Integral
 from twoway_jax.estimators.moments.orthogonal.sampling import Sampling
-from twoway_jax.estimators.moments.orthogonal.spells import Block, Sparse, Spells
+from twoway_jax.estimators.moments.orthogonal.spells import Sparse, SpellBlock, Spells
 
 
-class Rule(NamedTuple):
+class NodeRule(NamedTuple):
     """How far the nodes reach, and how fine they are."""
 
     reach: float  # in the prior's standard deviations
@@ -27,10 +27,10 @@ class Rule(NamedTuple):
 
 # By the effect's dimension. The work grows with the square of the nodes, so the larger grids are coarser.
 _RULES = {
-    1: Rule(4.0, 1.2, (16, 20, 24, 32, 40, 48, 64, 96, 128)),
-    2: Rule(3.75, 1.6, (8, 10, 12, 16, 20, 24)),
-    3: Rule(3.5, 1.8, (6, 8, 10)),
-    4: Rule(3.25, 1.8, (5, 6, 7)),
+    1: NodeRule(4.0, 1.2, (16, 20, 24, 32, 40, 48, 64, 96, 128)),
+    2: NodeRule(3.75, 1.6, (8, 10, 12, 16, 20, 24)),
+    3: NodeRule(3.5, 1.8, (6, 8, 10)),
+    4: NodeRule(3.25, 1.8, (5, 6, 7)),
 }
 _SHRINKAGE = 1e-5  # of c and the effects. It settles redundant ones, and holds those that would run off
 _NARROWEST = 0.25  # in one row's standard error. A narrower prior would guard against no other
@@ -97,7 +97,7 @@ def _covariates(spells: Spells) -> np.ndarray:
 def integrate(spells: Spells, theta: np.ndarray, centres: np.ndarray, nodes: Nodes) -> list[Integral]:
     """The random-effects likelihood of each block's spells."""
 
-    def of_block(block: Block) -> Integral:
+    def of_block(block: SpellBlock) -> Integral:
         inputs = picked((block.data._replace(drawn=None), block.locals_at(theta, centres)))
         calls = spells.calls(
             block, lambda *batch: kernels.integrals(block.form, *batch, nodes), inputs, len(nodes.mass), 0.1

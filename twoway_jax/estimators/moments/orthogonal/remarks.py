@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from twoway_jax.errors import Caution, listing
-from twoway_jax.estimators.moments.orthogonal.equations import Equations
+from twoway_jax.estimators.moments.orthogonal.equations import OrthogonalEquations
 from twoway_jax.estimators.moments.orthogonal.lengths import n_drawn
 from twoway_jax.estimators.moments.orthogonal.spells import Spells
 from twoway_jax.rules_of_thumb import COARSE_NODES, NOTABLE_DRAWS_ERROR, NOTABLE_ROWS_FOR_AN_EFFECT, VERY_SHORT_PANEL
@@ -16,7 +16,7 @@ def most_paths_drawn(spells: Spells) -> int:
     return n_drawn(spells.problem, int(spells.problem.devices.from_each_host(spells.length.max()).max()))
 
 
-def facts(equations: Equations, draws_error: float | None) -> dict[str, str]:
+def facts(equations: OrthogonalEquations, draws_error: float | None) -> dict[str, str]:
     """The lines at the head of the summary."""
     spells, total = equations.spells, equations.spells.problem.devices.total
     spreads = ", ".join(f"{spread:.3g}" for spread in np.linalg.norm(equations.prior.root, axis=1))
@@ -61,7 +61,7 @@ def notes_on_settings(moves: Mapping[str, tuple[str, float]], draws_error: float
     return found
 
 
-def notes(equations: Equations) -> list[str]:
+def notes(equations: OrthogonalEquations) -> list[str]:
     """What to check or to do."""
     spells, problem, found = equations.spells, equations.spells.problem, []
     if problem.n_kept / problem.devices.total(len(spells.length)) <= VERY_SHORT_PANEL:

@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 
 from twoway_jax.errors import ConvergenceError, listing
-from twoway_jax.estimators.moments.orthogonal.equations import Equations, Moments
+from twoway_jax.estimators.moments.orthogonal.equations import OrthogonalEquations, SpellMoments
 from twoway_jax.estimators.moments.orthogonal.prior import admits
 from twoway_jax.estimators.moments.orthogonal.sampling import Sampling
 from twoway_jax.estimators.moments.orthogonal.spells import Sparse, Spells
@@ -31,15 +31,17 @@ _ADVICE = "Use method='analytical'"
 class Root:
     """An estimate of θ, with what its standard errors need."""
 
-    equations: Equations
+    equations: OrthogonalEquations
     theta: np.ndarray
-    moments: Moments  # one Newton step before θ
+    moments: SpellMoments  # one Newton step before θ
     basis: np.ndarray  # (P, Q) the directions in which θ is estimated
     slope: np.ndarray  # (Q, Q) the mean moment's Jacobian along them
     derivatives: list[np.ndarray] | None = None  # that the slope was made from; a saved root has lost them
 
     @classmethod
-    def one_step(cls, equations: Equations, moments: Moments, basis: np.ndarray, slope: np.ndarray) -> "Root":
+    def one_step(
+        cls, equations: OrthogonalEquations, moments: SpellMoments, basis: np.ndarray, slope: np.ndarray
+    ) -> "Root":
         """One Newton step from where the moments were taken."""
         theta = moments.theta - basis @ np.linalg.solve(slope, moments.mean @ basis)
         return cls(equations, theta, moments, basis, slope)
@@ -57,7 +59,7 @@ class Root:
         return self.pulls(self.moments.by_spell, gradient) / self.equations.spells.count
 
 
-def _whitened_basis(equations: Equations, moments: Moments, directions: np.ndarray) -> np.ndarray:
+def _whitened_basis(equations: OrthogonalEquations, moments: SpellMoments, directions: np.ndarray) -> np.ndarray:
     """The basis in which the moments' mean square is the identity, which is about minus their Jacobian."""
     square = directions.T @ equations.spells.mean_square(moments.by_spell) @ directions
     if not np.isfinite(square).all():
@@ -75,7 +77,7 @@ class _Arrived(Exception):
 class _Search:
     """The equations along a whitened basis."""
 
-    equations: Equations
+    equations: OrthogonalEquations
     basis: np.ndarray
     advance: Callable[[], None]
 
@@ -99,7 +101,7 @@ class _Search:
             )
         return np.asarray(slope)
 
-    def approach(self, start: Moments, slope: np.ndarray, near: float) -> tuple[Moments, bool]:
+    def approach(self, start: SpellMoments, slope: np.ndarray, near: float) -> tuple[SpellMoments, bool]:
         """The best point reached from an approximate slope, and whether it is near the root."""
         equations, basis, best, has_moved = self.equations, self.basis, start, False
         inverse = np.linalg.inv(slope)
@@ -129,7 +131,7 @@ class _Search:
         return best, True
 
 
-def solve(equations: Equations, advance: Callable[[], None]) -> Root:
+def solve(equations: OrthogonalEquations, advance: Callable[[], None]) -> Root:
     """The root nearest the random-effects estimate."""
     directions, here = Variation.of(equations.spells).directions(), equations.at(equations.prior.theta)
     basis, total = _whitened_basis(equations, here, directions), equations.spells.problem.devices.total
@@ -166,10 +168,10 @@ def step_with_terms(root: Root, wider: Problem, key: np.ndarray) -> Root:
     prior = fitted.prior._replace(theta=embedding @ fitted.prior.theta, centres=centres)
     if len(wider.dynamic_columns) == len(fitted.spells.problem.dynamic_columns):
         equations = replace(fitted, spells=spells, prior=prior)
-        moments = Moments.of(spells, theta, root.moments.by_local)
+        moments = SpellMoments.of(spells, theta, root.moments.by_local)
         derivatives = root.derivatives or fitted.derivatives(root.moments.theta)
     else:
-        equations = Equations(spells, prior, fitted.ridge, Sampling(spells)).with_drawn_paths(key)
+        equations = OrthogonalEquations(spells, prior, fitted.ridge, Sampling(spells)).with_drawn_paths(key)
         moments, derivatives = equations.at(theta), equations.derivatives(theta)
     added = np.eye(spells.n_parameters)[:, ~embedding.any(1)]
     basis = _whitened_basis(equations, moments, np.hstack([embedding @ root.basis, added]))

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from twoway_jax.estimators.moments.orthogonal.equations import Equations
+from twoway_jax.estimators.moments.orthogonal.equations import OrthogonalEquations
 from twoway_jax.estimators.moments.orthogonal.prior import admits, other_priors
 from twoway_jax.estimators.moments.orthogonal.roots import Root
 from twoway_jax.estimators.moments.orthogonal.sampling import Subsample
@@ -23,7 +23,7 @@ class Sensitivity:
     _roots: dict[str, Root | None] = field(default_factory=dict)
 
     @cached_property
-    def variants(self) -> dict[str, Equations]:
+    def variants(self) -> dict[str, OrthogonalEquations]:
         """The equations under the other choices, by name."""
         equations = self.root.equations
         priors = other_priors(equations.spells, equations.prior)
@@ -54,7 +54,7 @@ class Sensitivity:
             np.sqrt(spells.mean(root.pulls(root.moments.by_spell, self._coefficients) ** 2) / spells.count)
         )
 
-    def _changes(self, equations: Equations) -> np.ndarray:
+    def _changes(self, equations: OrthogonalEquations) -> np.ndarray:
         """(n, p) how far these equations' spells move the coefficients, in standard errors per unit of their weight."""
         root = self.root
         changes = equations.at(root.moments.theta).by_spell - root.moments.by_spell[equations.spells.numbers]

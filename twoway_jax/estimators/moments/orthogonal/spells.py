@@ -12,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from twoway_jax.core.layout import UNIT
 from twoway_jax.estimators.moments.orthogonal.batches import in_threads
-from twoway_jax.estimators.moments.orthogonal.cells import Form, Spell
+from twoway_jax.estimators.moments.orthogonal.cells import Spell, SpellForm
 from twoway_jax.estimators.moments.orthogonal.lengths import cut, moment_work, padded_lengths
 from twoway_jax.estimators.moments.orthogonal.paths import Chain
 from twoway_jax.estimators.moments.orthogonal.scope import chain_of
@@ -61,10 +61,10 @@ def _rebuilt(problem: Problem, feedback: Feedback | None, chain: Chain, rows: np
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class SpellBlock:
     """Spells of one padded length."""
 
-    form: Form
+    form: SpellForm
     numbers: np.ndarray  # (n,) their places among all of this host's spells
     rows: np.ndarray  # (n, T) of the sample
     data: Any  # a `Spell` of NumPy arrays, with the spells on the first axis
@@ -75,10 +75,10 @@ class Block:
         n_local = self.loadings.shape[0] // len(self.numbers)
         return self.loadings[(n_local * chosen[:, None] + np.arange(n_local)).ravel()]
 
-    def take(self, chosen: np.ndarray) -> "Block":
+    def take(self, chosen: np.ndarray) -> "SpellBlock":
         """With only the spells at these positions."""
         data = jax.tree.map(lambda values: values[chosen], self.data)
-        return Block(self.form, self.numbers[chosen], self.rows[chosen], data, self.loadings_of(chosen))
+        return SpellBlock(self.form, self.numbers[chosen], self.rows[chosen], data, self.loadings_of(chosen))
 
     def locals_at(self, theta: np.ndarray, centres: np.ndarray) -> np.ndarray:
         """(n, m), where the level holds the working prior's centre."""
@@ -101,11 +101,11 @@ class _Packing:
     unit_means: list[Sparse]  # by dimension, (N, P): what is taken out of that
     feedback: Feedback | None
 
-    def block(self, chain: Chain, numbers: np.ndarray, rows: np.ndarray, present: np.ndarray) -> Block:
+    def block(self, chain: Chain, numbers: np.ndarray, rows: np.ndarray, present: np.ndarray) -> SpellBlock:
         problem, sample, held = self.problem, self.problem.sample, np.array(self.problem.dynamic_columns, int)
         mesh = problem.devices.mesh
         mesh = None if mesh is None else Mesh(np.array(mesh.local_devices), ("spells",))
-        form = Form(problem.model, chain, mesh)
+        form = SpellForm(problem.model, chain, mesh)
         data: Any = (
             (sample.y[rows] * present).astype(np.int8),
             present,
@@ -121,7 +121,7 @@ class _Packing:
         parts += [-means[sample.unit[rows[:, 0]]] for means in self.unit_means]
         stacked = scipy.sparse.vstack(parts, format="csr")
         by_spell = np.arange(stacked.shape[0]).reshape(-1, len(rows)).T.ravel()
-        return Block(form, numbers, rows, Spell(*data), stacked[by_spell])
+        return SpellBlock(form, numbers, rows, Spell(*data), stacked[by_spell])
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +129,7 @@ class Spells:
     """This host's spells, or a subsample of them. θ is the common parameters, then each further set's effects."""
 
     problem: Problem
-    blocks: tuple[Block, ...]
+    blocks: tuple[SpellBlock, ...]
     weight: np.ndarray  # (n,) each one's share in a mean over all hosts' spells
     count: float  # of those, by their weights
     unit_means: list[Sparse]  # by dimension, (N, P): the part of the index that a unit's effect is measured with
@@ -167,7 +167,7 @@ class Spells:
         blocks = (one.take(np.flatnonzero(kept)) for one in self.blocks if (kept := is_taken[one.numbers]).any())
         return replace(self, blocks=tuple(blocks), weight=(self.weight / chances)[is_taken])
 
-    def joined(self, of_block: Callable[[Block], np.ndarray]) -> np.ndarray:
+    def joined(self, of_block: Callable[[SpellBlock], np.ndarray]) -> np.ndarray:
         """Something of each spell (n, ...), from the same for a block."""
         return np.concatenate([of_block(block) for block in self.blocks])
 
@@ -230,7 +230,7 @@ class Spells:
 
     def calls(
         self,
-        block: Block,
+        block: SpellBlock,
         program: Callable[..., Any],
         inputs: Callable[[np.ndarray], Any],
         n_nodes: int,
