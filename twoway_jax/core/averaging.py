@@ -132,6 +132,55 @@ def row_shares(model: Model, panel: Panel, member: Array | None) -> Array:
     return weights / weights.sum()
 
 
+class RowMean(NamedTuple):
+    """The mean of a quantity over the rows, with its gradient."""
+
+    panel: Panel  # that it was taken on
+    eta: Array
+    shares: Array  # (S, C) each row's, in the mean
+    kept: Array  # (S, C) the values in the rows that are in the fit,
+    at_limit: Array  # and in the others
+    gradient: Params
+    by_index: Array  # (d, S, C) the part of the gradient that runs through the index,
+    by_common: Array  # (p,) and the rest
+    by_inputs: Any  # the gradient in whatever else the values were made from
+
+    @property
+    def value(self) -> Array:
+        """Δ."""
+        return jnp.sum(self.shares * (self.kept + self.at_limit))
+
+    @property
+    def deviations(self) -> Array:
+        """(S, C) each row's weighted part in the mean of the values less Δ."""
+        return self.shares * (self.kept + self.at_limit - self.value)
+
+
+def row_mean(
+    spec: Averaging,
+    panel: Panel,
+    params: Params,
+    data: Any,
+    member: Array | None,
+    estimates: Callable[[Array, Array, Any], Array] | None = None,
+    inputs: Any = None,
+) -> RowMean:
+    """The quantity's mean. A method without units' effects gives the kept rows' `estimates(eta, common, inputs)`."""
+    panel = _rows_for(spec, panel, data)
+    shares, eta = row_shares(spec.model, panel, member), panel.index(spec.model, params)
+    estimates = estimates or (lambda index, at, _: kept_values(spec, panel, index, at, data))
+    kept, pull_back = jax.vjp(estimates, eta, params.common, inputs)
+    at_limit, pull_back_limit = jax.vjp(lambda at: limit_values(spec, panel, at, data), params.common)
+    by_index, direct, by_inputs = pull_back(shares)
+    by_index = jnp.where(panel.kept, by_index, 0.0)
+    gradient = panel.gather(by_index, jnp.zeros(spec.model.n_extras))
+    of_kept = gradient.common + direct
+    # A function that has levelled off can have the derivative zero times infinity.
+    of_limits = jnp.nan_to_num(pull_back_limit(shares)[0])
+    gradient = gradient._replace(common=of_kept + of_limits)
+    return RowMean(panel, eta, shares, kept, at_limit, gradient, by_index, direct + of_limits, by_inputs)
+
+
 @bucketed()
 @compiled
 def plain_average(spec: Averaging, panel: Panel, params: Params, data: Any, member: Array | None) -> Array:
@@ -161,26 +210,19 @@ def average(
     adjusted: Adjustment | None,
 ) -> Average:
     """Δ(θ) with everything that its correction and its standard error need."""
-    panel = _rows_for(spec, panel, data)
-    shares, eta = row_shares(spec.model, panel, member), panel.index(spec.model, params)
-    kept, pull_back = jax.vjp(lambda index, at: kept_values(spec, panel, index, at, data), eta, params.common)
-    at_limit, pull_back_limit = jax.vjp(lambda at: limit_values(spec, panel, at, data), params.common)
-    by_index, direct = pull_back(shares)
-    by_index = jnp.where(panel.kept, by_index, 0.0)
-    gradient = panel.gather(by_index, jnp.zeros(spec.model.n_extras))
-    # A function that has levelled off can have the derivative zero times infinity.
-    gradient = gradient._replace(common=gradient.common + direct + jnp.nan_to_num(pull_back_limit(shares)[0]))
-
+    mean = row_mean(spec, panel, params, data, member)
+    panel, eta, shares, gradient = mean.panel, mean.eta, mean.shares, mean.gradient
     spread_bias = drift_bias = jnp.zeros(())
     if adjusted is not None:
         concavity = differentiate(lambda index: kept_values(spec, panel, index, params.common, data), eta).curvature
         by_row = blocks.trace_of_product(panel.index_variance(adjusted.variances), concavity)
         spread_bias = -0.5 * jnp.sum(jnp.where(panel.kept, shares * by_row, 0.0))
         if adjusted.past is not None:
-            drift_bias = jnp.sum(by_index * panel.in_index(UNIT, adjusted.past)) - dot(gradient.effects, adjusted.step)
+            from_past = jnp.sum(mean.by_index * panel.in_index(UNIT, adjusted.past))
+            drift_bias = from_past - dot(gradient.effects, adjusted.step)
     white = arrows.whiten(arrow, panel.layout, gradient)
     solved = arrows.refine(arrow, panel.layout, white)
-    value, kept_share = jnp.sum(shares * (kept + at_limit)), jnp.sum(shares * panel.kept)
+    value, kept_share = mean.value, jnp.sum(shares * panel.kept)
     direction = arrows.colour(arrow, panel.layout, solved)
     return Average(value, spread_bias, drift_bias, kept_share, gradient, dot(white, solved), direction)
 

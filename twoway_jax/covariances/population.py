@@ -5,7 +5,7 @@ import numpy as np
 from twoway_jax.compatibility.refusals import require
 from twoway_jax.compatibility.traits import Traits
 from twoway_jax.core.layout import UNIT
-from twoway_jax.covariances.sandwich import multiway_terms
+from twoway_jax.covariances.sandwich import Term, multiway_terms
 from twoway_jax.problem.problem import Problem
 
 
@@ -28,3 +28,9 @@ def population_covariance(problem: Problem, deviations: np.ndarray, with_units: 
         elif with_units or place >= len(by_unit):
             found += term.sign * total(sums @ sums.T)
     return np.asarray(found * np.outer(positive := np.diagonal(found) > 0, positive))
+
+
+def unit_covariance(problem: Problem, deviations: np.ndarray) -> np.ndarray:
+    """(q, q): the part that `with_units` stands for, which is the sum of squares over the units alone."""
+    term = Term.of(problem.sample.unit, problem.sample.weights.unit_copies)
+    return term.products(np.array([term.sums(one) for one in deviations]))

@@ -15,13 +15,12 @@ import numpy as np
 from jax import Array
 
 from twoway_jax.core import blocks
-from twoway_jax.core.averaging import Averaging, Request, kept_values, limit_values, row_shares
+from twoway_jax.core.averaging import Averaging, Request, row_mean
 from twoway_jax.core.buckets import bucketed
 from twoway_jax.core.derivatives import information
 from twoway_jax.core.factor import arrow as arrows
 from twoway_jax.core.factor.arrow import Arrow
 from twoway_jax.core.model import Model
-from twoway_jax.core.moved_slopes import with_moved_slopes
 from twoway_jax.core.panel import Panel, Params
 from twoway_jax.estimators.instruments.first_stage import FirstStage
 from twoway_jax.preparation.first_fit import FirstFit
@@ -43,12 +42,8 @@ def _project(model: Model, panel: Panel, mle: Params, arrow: Arrow, move: Array)
 @compiled
 def _slopes(spec: Averaging, panel: Panel, params: Params, data: Any, member: Array | None) -> tuple[Array, Array]:
     """An average's gradient (p,) in the common parameters with the index held, and that (d, S, C) in the index."""
-    panel = with_moved_slopes(spec.model, panel, getattr(data, "slope_moves", None))
-    shares, eta = row_shares(spec.model, panel, member), panel.index(spec.model, params)
-    pull_back = jax.vjp(lambda index, at: kept_values(spec, panel, index, at, data), eta, params.common)[1]
-    by_index, direct = pull_back(shares)
-    [at_limit] = jax.vjp(lambda at: limit_values(spec, panel, at, data), params.common)[1](shares)
-    return direct + jnp.nan_to_num(at_limit), jnp.where(panel.kept, by_index, 0.0)[: spec.model.index_dim]
+    mean = row_mean(spec, panel, params, data, member)
+    return mean.by_common, mean.by_index[: spec.model.index_dim]
 
 
 def places_of(problem: Problem, term: str) -> np.ndarray:
