@@ -9,7 +9,7 @@ from logit_panels import logit_panel, logit_population, true_effects
 from scipy.special import expit
 
 import twoway_jax as tw
-from twoway_jax.estimators.moments import roots
+from twoway_jax.estimators.moments import exact
 
 FORMULA = "y ~ x + d | id + year"
 slow = pytest.mark.slow
@@ -121,7 +121,7 @@ def test_predictions_sum_to_each_units_total(fit, data):
 
 
 def test_a_large_panel_saves_and_pickles_without_its_last_pass(fit, data, tmp_path, monkeypatch):
-    monkeypatch.setattr(roots, "_MOST_ROWS_FOR_A_LAST_PASS", 0)
+    monkeypatch.setattr(exact, "_MOST_ROWS_FOR_A_LAST_PASS", 0)
     quick = fitted(data)
     quick.save(tmp_path / "fit.twfit")
     np.testing.assert_allclose(quick.vcov(), fit.vcov(), rtol=1e-4)

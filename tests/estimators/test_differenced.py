@@ -70,7 +70,11 @@ def test_with_nothing_to_instrument_a_linear_model_is_least_squares():
 
 def test_the_root_and_the_sandwich_are_those_of_dense_moments(fit, data):
     root = fit._result.root
-    sample, rows, instruments = fit._result.problem.sample, root.equations.design.rows, root.equations.instruments
+    sample, rows, instruments = (
+        fit._result.problem.sample,
+        root.point.equations.design.rows,
+        root.point.equations.instruments,
+    )
     unit, period, y = sample.unit[rows], sample.period[rows], sample.y[rows]
     later = (unit[:, None] == unit) & (period[:, None] < period)
     later = later / np.maximum(later.sum(1), 1)[:, None]

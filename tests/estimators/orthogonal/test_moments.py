@@ -13,7 +13,7 @@ from twoway_jax.estimators.moments.orthogonal.paths import Chain
 
 def dense_terms(fit, data, theta):
     """By unit, for y ~ lag(y) * x | id: the three moments, the sum of x's partial effects, and the rows."""
-    problem, spells, prior = fit._result.problem, fit._result.solution.spells, fit._result.solution.prior
+    problem, spells, prior = fit._result.problem, fit._result.equations.spells, fit._result.equations.prior
     rows = data.assign(lag=data.groupby("id")["y"].shift()).iloc[problem.sample.rows]
     terms = np.zeros((data["id"].max() + 1, 5))
     for number, spell in rows[spells.of_row >= 0].groupby(spells.of_row[spells.of_row >= 0]):

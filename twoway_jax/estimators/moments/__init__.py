@@ -1,1 +1,1 @@
-"""What the estimators share that remove the units' effects exactly, by conditioning or by differencing."""
+"""The estimators that solve moments in θ which are free of the units' effects, exactly or all but."""

@@ -1,7 +1,4 @@
-"""The index without the units' effects, and the chain rule from rows to its parameters.
-
-θ holds the slopes and then the effects of every other set, which these estimators treat as common parameters.
-"""
+"""A scalar index without the units' effects, batch by batch, and the chain rule from its rows to θ."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -9,13 +6,10 @@ from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-import scipy
 
-from twoway_jax.core.layout import PERIOD, UNIT
-from twoway_jax.core.panel import Params
+from twoway_jax.core.layout import PERIOD
 from twoway_jax.estimators.moments.batches import Batch, batches_of
-from twoway_jax.problem.problem import Problem
-from twoway_jax.runtime.compiled import in_float64
+from twoway_jax.estimators.moments.parameters import ThetaLayout
 
 _COLUMNS_AT_ONCE = 4
 _MOST_ROWS_TO_PAD = 2**17
@@ -66,32 +60,8 @@ class Part:
 
 
 @dataclass(frozen=True, eq=False)
-class BatchedDesign:
+class BatchedDesign(ThetaLayout):
     """The design of a problem's kept rows."""
-
-    problem: Problem
-
-    @property
-    def n_slopes(self) -> int:
-        """K, the number of design columns."""
-        return len(self.problem.terms)
-
-    @cached_property
-    def spans(self) -> dict[str, slice]:
-        """Where each set's effects lie in θ."""
-        sides = self.problem.further_sides
-        ends = np.cumsum([self.n_slopes, *(len(self.problem.labels(side)) for side in sides)]).tolist()
-        return {side: slice(start, end) for side, start, end in zip(sides, ends, ends[1:], strict=False)}
-
-    @property
-    def size(self) -> int:
-        """P, the length of θ."""
-        return max((span.stop for span in self.spans.values()), default=self.n_slopes)
-
-    @cached_property
-    def weights(self) -> np.ndarray:
-        """(rows,) each sample row's weight."""
-        return np.ascontiguousarray(self.problem.sample.weights.values)
 
     @cached_property
     def rows(self) -> np.ndarray:
@@ -106,15 +76,6 @@ class BatchedDesign:
         sample = self.problem.sample
         batches = batches_of(self.rows, sample.unit, sample.period if list(self.spans) == [PERIOD] else None)
         return [self._part(batch) for batch in batches]
-
-    @property
-    def incidence(self) -> Any:
-        """A sparse matrix with a line for each of `rows`, which has a one for each of its effects in θ."""
-        places = [self.problem.codes(side)[self.rows] + span.start - self.n_slopes for side, span in self.spans.items()]
-        columns, firsts = np.array(places, np.int32).T.ravel(), len(places) * np.arange(len(self.rows) + 1)
-        return scipy.sparse.csr_array(
-            (np.ones(len(columns)), columns, firsts), (len(self.rows), self.size - self.n_slopes)
-        )
 
     def _part(self, batch: Batch) -> Part:
         problem, sample, present = self.problem, self.problem.sample, batch.present
@@ -178,30 +139,3 @@ class BatchedDesign:
         for part, table in zip(self.parts, tables, strict=True):
             part.batch.write(table, values)
         return values
-
-    def theta_of(self, params: Params) -> np.ndarray:
-        """θ from all of the model's parameters, or from a gradient in them."""
-        effects = (np.asarray(params.effects[side])[0, : span.stop - span.start] for side, span in self.spans.items())
-        return np.concatenate([np.asarray(params.common)[: self.n_slopes], *effects])
-
-    @in_float64
-    def params_of(self, theta: np.ndarray, extras: np.ndarray, unit_effects: np.ndarray) -> Params:
-        """All of the model's parameters, laid out as the panel's programs take them."""
-        layout, devices = self.problem.panel.layout, self.problem.devices
-        effects = {UNIT: unit_effects} | {side: theta[span] for side, span in self.spans.items()}
-        common: Any = np.append(theta[: self.n_slopes], extras)
-        padded = {side: np.pad(values, (0, layout.size(side) - len(values)))[None] for side, values in effects.items()}
-        return Params(common, {side: devices.put(values, by_unit=side == UNIT) for side, values in padded.items()})
-
-    def sample_index(self, theta: np.ndarray) -> np.ndarray:
-        """(rows,) the index less the unit's effect, with the columns centred as the panel has them."""
-        problem, sample = self.problem, self.problem.sample
-        index = theta[: self.n_slopes] @ (sample.x[problem.terms] - problem.centre[:, None])
-        index = sum((theta[span][problem.codes(side)] for side, span in self.spans.items()), index)
-        return np.asarray(index if sample.offset is None else index + sample.offset)
-
-    def sample_gather(self, by_index: np.ndarray) -> np.ndarray:
-        """(P,) the chain rule from a gradient (rows,) in `sample_index` to θ."""
-        problem = self.problem
-        by_slopes = (problem.sample.x @ by_index)[problem.terms] - problem.centre * by_index.sum()
-        return np.concatenate([by_slopes, *(np.bincount(problem.codes(side), by_index) for side in self.spans)])

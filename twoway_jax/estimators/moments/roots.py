@@ -1,24 +1,23 @@
 """Solve estimating equations in θ by Newton's method, and turn their root into influences."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Protocol, Self
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 import scipy
 
-from twoway_jax.estimators.moments.design import BatchedDesign
-from twoway_jax.problem.problem import Problem
+from twoway_jax.errors import ConvergenceError
 from twoway_jax.solvers.newton import backtrack, on_host
 
-_MOST_STEPS = 60
+_MOST_STEPS, _MOST_COSTLY_STEPS = 60, 10
 _SHORTEST_STEP = 1e-3  # as a share of Newton's
-_LEAST_SHARE = 1e-9  # of an effect's rows, in the part of its column that the units and other effects leave
-_MOST_ROWS_FOR_A_LAST_PASS = 2**17  # it changes only the standard errors, in their fifth digit
+_MOST_GUESSED_STEPS = 12  # in a row
+_MOST_GROWTH = 3.0  # from one guessed step to the next. A step that overshoots still mends the guess
 
 
 class Evaluation(Protocol):
-    """The equations at one θ."""
+    """The equations at one θ. There is one for each of its entries."""
 
     @property
     def theta(self) -> np.ndarray:
@@ -36,103 +35,127 @@ class Evaluation(Protocol):
         """(rows,) each sample row's weighted part in a combination (P,) of the equations."""
 
 
-class EstimatingEquations(Protocol):
-    """One equation for each entry of θ."""
-
-    @classmethod
-    def of(cls, problem: Problem) -> Self:
-        """The equations of a problem's kept rows."""
-
-    @property
-    def design(self) -> BatchedDesign:
-        """The design of the rows that enter them."""
-
-    @property
-    def tolerance(self) -> float:
-        """A search ends with a step that moves no row's index this far. Newton's method leaves about its square."""
-
-    def at(self, theta: np.ndarray) -> Evaluation:
-        """One pass over the rows."""
-
-
-class Root(NamedTuple):
-    """An estimate of θ."""
-
-    equations: EstimatingEquations
-    theta: np.ndarray
-    free: np.ndarray  # the places in θ that were estimated
-    point: Evaluation  # at θ; in a large panel, before the last step
-
-
-def free_parameters(design: BatchedDesign) -> np.ndarray:
-    """The places in θ of the slopes, and of as many effects as the changes within units identify."""
-    rows, n_slopes = design.rows, design.n_slopes
-    if not design.spans:
-        return np.arange(n_slopes)
-    by_row = design.incidence
-    starts = np.append(np.flatnonzero(np.diff(design.problem.sample.unit[rows], prepend=-1)), len(rows))
-    by_unit = scipy.sparse.csr_array(
-        (by_row.data, by_row.indices, by_row.indptr[starts]), (len(starts) - 1, by_row.shape[1]), copy=True
-    )
-    by_unit = by_unit.toarray() if np.prod(by_unit.shape) <= 4 * len(rows) else by_unit
-    whole = (by_row.T @ by_row).toarray()
-    scale = 1 / np.sqrt(np.maximum(whole.diagonal(), 1))
-    within = np.asarray(whole - by_unit.T @ (by_unit / np.diff(starts)[:, None])) * scale * scale[:, None]
-    if within.diagonal().max() <= _LEAST_SHARE:
-        return np.arange(n_slopes)
-    _, order, rank, _ = scipy.linalg.lapack.dpstrf(within, tol=_LEAST_SHARE)
-    return np.append(np.arange(n_slopes), n_slopes + np.sort(order[:rank] - 1))
+Evaluated = TypeVar("Evaluated", bound=Evaluation)
 
 
 @dataclass(frozen=True, eq=False)
 class Inverse:
-    """A Jacobian's inverse on the free parameters; the others do not move."""
+    """A Jacobian's inverse along the directions in which θ is estimated. It moves in no other."""
 
-    jacobian: np.ndarray
-    free: np.ndarray
+    basis: Any  # (P, Q) those directions, dense or sparse
+    square: np.ndarray  # (Q, Q) the Jacobian along them
+
+    @classmethod
+    def of(cls, point: Evaluation, basis: Any) -> "Inverse":
+        """The inverse of a point's Jacobian."""
+        return cls(basis, basis.T @ point.jacobian @ basis)
 
     @cached_property
     def _factored(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        square = self.jacobian[np.ix_(self.free, self.free)]
-        scale = 1 / np.sqrt(np.maximum(np.abs(square.diagonal()), np.finfo(float).tiny))
-        factor, order, _ = scipy.linalg.lapack.dgetrf(square * scale * scale[:, None])
+        scale = 1 / np.sqrt(np.maximum(np.abs(self.square.diagonal()), np.finfo(float).tiny))
+        factor, order, _ = scipy.linalg.lapack.dgetrf(self.square * scale * scale[:, None])
         return factor, order, scale
+
+    def along(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """As `times`, in the coordinates (..., Q) of the basis."""
+        if not (vectors := vectors @ self.basis).size:
+            return vectors
+        factor, order, scale = self._factored
+        solved = scipy.linalg.lu_solve((factor, order), (vectors * scale).T, transposed, check_finite=False)
+        return np.asarray(solved.T * scale)
 
     def times(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
         """The inverse, or its transpose, times each of the vectors (..., P)."""
-        found = np.zeros(vectors.shape)
-        if len(self.free) and vectors.size:
-            factor, order, scale = self._factored
-            scaled = (vectors[..., self.free] * scale).T
-            found[..., self.free] = (
-                scipy.linalg.lu_solve((factor, order), scaled, transposed, check_finite=False).T * scale
-            )
-        return found
+        return np.asarray(self.along(vectors, transposed) @ self.basis.T)
+
+    def updated(self, step: np.ndarray, fall: np.ndarray) -> "Inverse":
+        """Broyden's least change of the Jacobian under which a step (Q,) makes the equations fall so far (P,)."""
+        return replace(
+            self, square=self.square + np.outer(fall @ self.basis - self.square @ step, step / (step @ step))
+        )
 
 
-def find_root(equations: EstimatingEquations, start: np.ndarray) -> Root | None:
-    """The root nearest to `start`, or None.
+@dataclass(frozen=True, eq=False)
+class Root(Generic[Evaluated]):
+    """An estimate of θ, with what its standard errors need."""
+
+    theta: np.ndarray
+    point: Evaluated  # at θ, or one Newton step before it
+    inverse: Inverse
+
+    @classmethod
+    def one_step(cls, point: Evaluated, inverse: Inverse) -> "Root[Evaluated]":
+        """One Newton step from a point."""
+        return cls(point.theta + inverse.times(point.values), point, inverse)
+
+    def parts_along(self, gradient: np.ndarray) -> np.ndarray:
+        """(rows,) each row's weighted part in the error of the function of θ that has this gradient (P,)."""
+        return self.point.parts_of(self.inverse.times(gradient, transposed=True))
+
+
+class RootSearch(Protocol[Evaluated]):
+    """What Newton's method asks of an estimator."""
+
+    @property
+    def tolerance(self) -> float:
+        """The search ends with a step that is shorter than this. Newton's method leaves about its square."""
+
+    def length(self, step: np.ndarray) -> float:
+        """How long a step (Q,) along the basis is."""
+
+    def at(self, theta: np.ndarray) -> Evaluated | None:
+        """One pass over the rows; None where θ is not admitted."""
+
+    def inverse_at(self, point: Evaluated) -> Inverse:
+        """The inverse of the true Jacobian."""
+
+    def failure(self, point: Evaluated) -> ConvergenceError:
+        """What to raise when the search can get no further than this."""
+
+
+def _next_length(search: RootSearch[Evaluated], inverse: Inverse, point: Evaluated | None) -> float:
+    """Of the step from a point; infinite where there is none."""
+    if point is None or not np.isfinite(point.values).all():
+        return np.inf
+    return search.length(inverse.along(point.values))
+
+
+def _by_guess(search: RootSearch[Evaluated], point: Evaluated, guess: Inverse) -> Evaluated:
+    """As near to the root as whole steps lead, by a Jacobian that each of them updates."""
+    best = point
+    shortest = length = _next_length(search, guess, point)
+    for _ in range(_MOST_GUESSED_STEPS):
+        if not search.tolerance / 2 <= length < np.inf:  # half, so that one true Jacobian is mostly enough
+            break
+        step = guess.along(point.values)
+        trial = search.at(point.theta + guess.basis @ step)
+        if trial is None or not _next_length(search, guess, trial) < _MOST_GROWTH * length:
+            break
+        point, guess = trial, guess.updated(step, point.values - trial.values)
+        if (length := _next_length(search, guess, point)) < shortest:
+            best, shortest = point, length
+    return best
+
+
+def find_root(search: RootSearch[Evaluated], point: Evaluated, guess: Inverse | None = None) -> Root[Evaluated]:
+    """The root nearest to a point.
 
     A step is shortened until the next one, by the same Jacobian, would be shorter (Deuflhard's test), which no scaling
-    of the equations affects.
+    of the equations affects. An estimator whose Jacobian costs many passes gives a `guess` at it, and goes as far as
+    it can by that guess, or by the last true Jacobian, before it takes another.
     """
-    design, point = equations.design, equations.at(start)
-    free = free_parameters(design)
 
-    def attempt(share: float) -> tuple[Evaluation, bool]:
-        trial = equations.at(theta + share * step)
-        is_finite = np.isfinite(trial.values).all()
-        return trial, bool(is_finite and design.reach(inverse.times(trial.values)) < (1 - share / 4) * length)
+    def attempt(share: float) -> tuple[Any, bool]:
+        trial = search.at(point.theta + share * step)
+        return trial, _next_length(search, inverse, trial) < (1 - share / 4) * length
 
-    for _ in range(_MOST_STEPS):
-        inverse = Inverse(point.jacobian, free)
-        theta, step = point.theta, inverse.times(point.values)
-        if not np.isfinite(step).all():
-            return None
-        if (length := design.reach(step)) < equations.tolerance:
-            is_small = len(design.rows) <= _MOST_ROWS_FOR_A_LAST_PASS
-            return Root(equations, theta + step, free, equations.at(theta + step) if is_small else point)
-        point, _, accepted, _ = backtrack(attempt, point, _SHORTEST_STEP, on_host)
-        if not accepted:
-            return None
-    return None
+    for _ in range(_MOST_STEPS if guess is None else _MOST_COSTLY_STEPS):
+        point = point if guess is None else _by_guess(search, point, guess)
+        inverse = search.inverse_at(point)
+        if (length := _next_length(search, inverse, point)) < search.tolerance:
+            return Root.one_step(point, inverse)
+        step = inverse.times(point.values)
+        if not np.isfinite(length) or not (found := backtrack(attempt, point, _SHORTEST_STEP, on_host)).accepted:
+            break
+        point, guess = found.point, guess and inverse
+    raise search.failure(point)

@@ -10,13 +10,12 @@ import numpy as np
 from jax import Array, lax
 
 from twoway_jax.core import law
-from twoway_jax.core.averaging import Averaging, Request, kept_values
+from twoway_jax.core.averaging import Averaging, Request, kept_values, row_mean
 from twoway_jax.core.binding import log_odds_shift
 from twoway_jax.core.buckets import bucketed
 from twoway_jax.core.layout import UNIT
 from twoway_jax.core.panel import Panel, Params
 from twoway_jax.core.quantities import RowFunction
-from twoway_jax.estimators.moments.averages import Means, RowMean, row_mean
 from twoway_jax.estimators.moments.batches import Batch, batches_of
 from twoway_jax.estimators.moments.conditional.equations import outcome_counts
 from twoway_jax.estimators.moments.conditional.kernels import Counts
@@ -30,7 +29,8 @@ from twoway_jax.runtime.compiled import compiled_for_long_runs
 @compiled_for_long_runs
 def _over_nodes(
     spec: Averaging, panel: Panel, params: Params, data: Any, member: Array | None, effects: Array, weights: Array
-) -> RowMean:
+) -> tuple[Array, Array, Params, EffectGrid]:
+    """The mean, the rows' deviations from it, and its gradients in the parameters and in the nodes."""
     model, layout = spec.model, panel.layout
 
     def at_node(eta: Array, common: Array, node: EffectGrid) -> Array:
@@ -49,7 +49,8 @@ def _over_nodes(
         term, zero = jax.checkpoint(at_node), jnp.zeros(panel.y.shape)
         return lax.scan(lambda total, node: (total + term(eta, common, node), None), zero, nodes)[0]
 
-    return row_mean(spec, panel, params, data, member, estimates, EffectGrid(effects, weights))
+    mean = row_mean(spec, panel, params, data, member, estimates, EffectGrid(effects, weights))
+    return mean.value, mean.deviations, mean.gradient, mean.by_inputs
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,29 +121,27 @@ class Averager:
 
         An estimate's variance is its square less the squared truth, which the nodes estimate like any other function.
         """
-        weights, problem = np.asarray(self._nodes.weights), self.problem
+        weights, sample = np.asarray(self._nodes.weights), self.problem.sample
         spread = by_node - (weights * by_node).sum(1, keepdims=True)
-        if problem.sample.weights.count_copies:
-            copies = np.ones(weights.shape[1])
-            copies[problem.sample.unit] = self.design.weights
-            weights = weights / copies
-        found = np.nan_to_num(-np.tensordot(weights * spread, spread, ((1, 2), (1, 2))))
+        copies = np.ones(weights.shape[1])
+        copies[sample.unit] = sample.weights.unit_copies
+        found = np.nan_to_num(-np.tensordot(weights / copies * spread, spread, ((1, 2), (1, 2))))
         scale = np.sqrt(np.maximum(np.abs(found.diagonal()), 1e-200))
         values, vectors = np.linalg.eigh(found / np.outer(scale, scale))  # with few units, some can be negative
         return np.asarray(vectors * np.maximum(values, 0.0) @ vectors.T * np.outer(scale, scale))
 
-    def means(self, requests: list[Request]) -> Means:
-        """The averages of the requests' quantities."""
+    def means(self, requests: list[Request]) -> tuple[np.ndarray, ...]:
+        """The averages of the requests' quantities, as `ExactResult.means_of_rows` takes them."""
         design, problem = self._on_nodes, self._on_nodes.problem
-        params = design.params_of(self.theta, np.zeros(0), np.zeros(0))
+        params = design.params_of(self.theta, np.zeros(0))
         lines = []
         for request in requests:
             found = _over_nodes(request.spec, problem.panel, params, request.data, request.member, *self._nodes)
-            found, by_index = jax.device_get(found), np.zeros(len(problem.kept))
+            (value, deviations, by_params, by_nodes), by_index = jax.device_get(found), np.zeros(len(problem.kept))
             for one in self._batches:
                 present = one.batch.present
-                np.add.at(by_index, one.batch.rows[present], one.nodes(found.by_inputs)[present])
-            gradient = design.theta_of(found.gradient) + design.sample_gather(by_index)
-            lines.append((found.value, problem.placement.rows(found.deviations), gradient, found.by_inputs.weights))
+                np.add.at(by_index, one.batch.rows[present], one.nodes(by_nodes)[present])
+            gradient = design.theta_of(by_params) + design.sample_gather(by_index)
+            lines.append((value, problem.placement.rows(deviations), gradient, by_nodes.weights))
         values, deviations, gradients, by_node = map(np.array, zip(*lines, strict=True))
-        return Means(values, deviations, gradients, self._noise(by_node))
+        return values, deviations, gradients, self._noise(by_node)

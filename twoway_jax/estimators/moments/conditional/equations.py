@@ -8,8 +8,10 @@ import jax
 import numpy as np
 import scipy
 
+from twoway_jax.errors import ConvergenceError
 from twoway_jax.estimators.moments.conditional import kernels
 from twoway_jax.estimators.moments.design import BatchedDesign
+from twoway_jax.estimators.moments.exact import ExactEquations
 from twoway_jax.problem.problem import Problem
 from twoway_jax.runtime.compiled import in_float64
 
@@ -47,20 +49,21 @@ class Scores:
             return self.kernel_loglik
         gammaln = scipy.special.gammaln
         arrangements = gammaln(trials + 1) - gammaln(successes + 1) - gammaln(trials - successes + 1)
-        return self.kernel_loglik + float(self.design.weights[rows] @ arrangements)
+        return self.kernel_loglik + float(self.design.problem.sample.weights.values[rows] @ arrangements)
 
 
 @dataclass(frozen=True, eq=False)
-class ConditionalLikelihood:
+class ConditionalLikelihood(ExactEquations[Scores]):
     """The conditional likelihood of the units whose outcome varies."""
 
-    design: BatchedDesign
     tolerance = 1e-4
 
-    @classmethod
-    def of(cls, problem: Problem) -> "ConditionalLikelihood":
-        """The conditional likelihood of a problem's kept rows."""
-        return cls(BatchedDesign(problem))
+    def failure(self, point: Scores) -> ConvergenceError:
+        return ConvergenceError(
+            "The conditional likelihood has no maximum that could be reached.",
+            "Look for a regressor or a set of fixed effects that all but predicts the outcome within units, and leave "
+            "it out.",
+        )
 
     @cached_property
     def _batches(self) -> list[tuple[kernels.ConditionalForm, kernels.Counts]]:
@@ -68,7 +71,7 @@ class ConditionalLikelihood:
         is_binary, found = bool(trials.max() == 1), []
         for part in self.design.parts:
             batch = part.batch
-            weight = self.design.weights[batch.rows[0]] * batch.is_used
+            weight = self.design.problem.sample.weights.values[batch.rows[0]] * batch.is_used
             sizes = batch.present.astype(float) if is_binary else batch.table(trials)
             most_trials = len(sizes) if is_binary else 2 * kernels.MOST_FREQUENCIES
             form = kernels.ConditionalForm(min(most_trials // 2, kernels.MOST_FREQUENCIES), is_binary, part.blocks)
@@ -77,7 +80,6 @@ class ConditionalLikelihood:
 
     @in_float64
     def at(self, theta: np.ndarray) -> Scores:
-        """One pass over the rows."""
         design = self.design
         pending = (
             kernels.likelihood(form, counts, eta, part.directions)

@@ -7,12 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from twoway_jax.core.averaging import Averaging, kept_values, row_shares
+from twoway_jax.core.averaging import Averaging, kept_values, row_mean, row_shares
 from twoway_jax.core.buckets import bucketed
 from twoway_jax.core.layout import UNIT
 from twoway_jax.core.model import Model
 from twoway_jax.core.panel import Panel, Params
-from twoway_jax.estimators.moments.averages import RowMean, row_mean
 from twoway_jax.runtime.compiled import compiled
 
 _ROUNDING = 1e-7
@@ -48,11 +47,11 @@ def _fitted_mean(exponential: bool, panel: Panel, eta: Array) -> Array:
 @compiled
 def average(
     spec: DifferencedAveraging, panel: Panel, params: Params, data: Any, member: Array | None
-) -> tuple[RowMean, Array]:
+) -> tuple[Array, Array, Params, Array]:
     """The quantity is taken at the fitted mean, and moved along its tangent to the row's outcome.
 
-    That is unbiased for whatever is linear in the mean, as partial effects and predictions are. The second result says
-    whether this quantity is.
+    That is unbiased for whatever is linear in the mean, as partial effects and predictions are. It gives the mean, the
+    rows' deviations from it, its gradient, and whether this quantity is linear.
     """
 
     def of_mean(common: Array) -> Callable[[Array], Array]:
@@ -71,4 +70,5 @@ def average(
     low, middle, high = jax.vmap(of_mean(params.common))(jnp.stack([mean / 2, mean, 3 * mean / 2]))
     shares = row_shares(spec.model, panel, member)
     is_linear = jnp.sum(shares * jnp.abs(low + high - 2 * middle)) <= _ROUNDING * jnp.sum(shares * jnp.abs(middle))
-    return row_mean(spec.averaging, panel, params, data, member, estimates), is_linear
+    found = row_mean(spec.averaging, panel, params, data, member, estimates)
+    return found.value, found.deviations, found.gradient, is_linear

@@ -7,27 +7,38 @@ from typing import Any
 import jax
 import numpy as np
 
-from twoway_jax.estimators.moments.design import BatchedDesign, Derivatives
+from twoway_jax.errors import ConvergenceError, listing
+from twoway_jax.estimators.moments.design import Derivatives
 from twoway_jax.estimators.moments.differenced import kernels
 from twoway_jax.estimators.moments.differenced.instruments import RowInstruments, instruments_of
+from twoway_jax.estimators.moments.exact import ExactEquations
 from twoway_jax.estimators.moments.roots import Inverse
-from twoway_jax.problem.problem import Problem
 from twoway_jax.runtime.compiled import in_float64
 
 
 @dataclass(frozen=True, eq=False)
-class DifferencedEquations:
+class DifferencedEquations(ExactEquations["DifferencedMoments"]):
     """Σ w z u = 0, with one instrument z for each entry of θ."""
 
-    design: BatchedDesign
-    instruments: RowInstruments
-    exponential: bool
+    @property
+    def exponential(self) -> bool:
+        """Whether the mean is exp(index), and not the index itself."""
+        return self.design.problem.link == "log"
 
-    @classmethod
-    def of(cls, problem: Problem) -> "DifferencedEquations":
-        """The moments of a problem's kept rows."""
-        design, exponential = BatchedDesign(problem), problem.link == "log"
-        return cls(design, instruments_of(design, problem.responding_columns, exponential), exponential)
+    @cached_property
+    def instruments(self) -> RowInstruments:
+        """The slopes' instruments, and the moments' weights."""
+        return instruments_of(self.design, self.design.problem.responding_columns, self.exponential)
+
+    def failure(self, point: "DifferencedMoments") -> ConvergenceError:
+        problem = self.design.problem
+        instrumented = listing(problem.term_names[place] for place in problem.responding_columns)
+        weak = f"the instruments for {instrumented} are weak, or " if instrumented else ""
+        return ConvergenceError(
+            "The differenced moments have no solution that could be reached.",
+            f"Use method='analytical' or 'penalty'. This happens when {weak}a regressor or a fixed effect rests on few "
+            "positive outcomes.",
+        )
 
     @property
     def tolerance(self) -> float:
@@ -38,7 +49,7 @@ class DifferencedEquations:
     def outcomes(self) -> list[kernels.Outcomes]:
         """The tables of each of the design's parts."""
         design, found = self.design, []
-        weight = design.weights * self.instruments.weight
+        weight = design.problem.sample.weights.values * self.instruments.weight
         for part in design.parts:
             batch, instruments = part.batch, np.zeros(part.x.shape)
             instruments[: design.n_slopes] = batch.table(self.instruments.columns)
@@ -54,7 +65,6 @@ class DifferencedEquations:
         return jax.device_get(kernels.moments(form, self.outcomes[place]._replace(**changes), eta, directions))  # type: ignore[no-any-return]
 
     def at(self, theta: np.ndarray) -> "DifferencedMoments":
-        """One pass over the rows."""
         design, n_slopes = self.design, self.design.n_slopes
         values, jacobian = np.zeros(design.size), np.zeros((design.size,) * 2)
         slope_values, slope_rows = np.zeros(n_slopes), np.zeros((n_slopes, design.size))

@@ -82,8 +82,8 @@ def instruments_of(design: BatchedDesign, responding: list[int], exponential: bo
     from their values and means so far, the earlier outcomes' mean, and the exogenous columns. So is the level of an
     exponential mean, which the weights divide by: large units would otherwise be most of the noise.
     """
-    problem, sample, weights = design.problem, design.problem.sample, design.weights
-    copies = sample.weights.copies
+    problem, sample = design.problem, design.problem.sample
+    weights, copies = sample.weights.values, sample.weights.copies
     x = sample.x[problem.terms] - problem.centre[:, None]
     size = _log_size(sample.y, weights) if exponential else sample.y
     offset = [] if sample.offset is None else [sample.offset]

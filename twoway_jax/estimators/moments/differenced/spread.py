@@ -64,7 +64,8 @@ def _by_moments(moments: DifferencedMoments) -> Spread | None:
     model, y, exponential = design.problem.model, design.problem.sample.y, moments.equations.exponential
     if model.n_extras != 1 or model.family.columns or not (model.family.quadrature or model.summable):
         return None
-    residual, weight = design.by_row(moments.residuals), design.weights * instruments.weight / instruments.level
+    residual = design.by_row(moments.residuals)
+    weight = design.problem.sample.weights.values * instruments.weight / instruments.level
     squares = y * residual if exponential else instruments.weight * residual**2
     powers = np.stack([np.ones(len(y)), y, y * (y - residual)])
     sums, [extra] = powers @ weight, model.family.extras.values()
@@ -99,5 +100,5 @@ def spread_at(moments: DifferencedMoments) -> Spread:
     """From the variance's moment where the family has one; otherwise the uncorrected MLE's."""
     design = moments.equations.design
     if not design.problem.model.n_extras:
-        return Spread(np.zeros(0), np.zeros((0, len(design.weights))), np.zeros((0, design.size)), True)
+        return Spread(np.zeros(0), np.zeros((0, len(design.problem.kept))), np.zeros((0, design.size)), True)
     return _by_moments(moments) or _from_mle(design.problem, design.size)

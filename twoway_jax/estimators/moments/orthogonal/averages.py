@@ -7,31 +7,15 @@ from typing import Any
 import numpy as np
 
 from twoway_jax.core.averaging import Request, plain_average
-from twoway_jax.core.layout import PERIOD
 from twoway_jax.core.panel import Params
-from twoway_jax.covariances.covariance import Influence
-from twoway_jax.estimators.method import Averages
+from twoway_jax.estimators.moments.method import Means
 from twoway_jax.estimators.moments.orthogonal import kernels
 from twoway_jax.estimators.moments.orthogonal.batches import picked
 from twoway_jax.estimators.moments.orthogonal.equations import OrthogonalEquations
 from twoway_jax.estimators.moments.orthogonal.requests import Requests
-from twoway_jax.estimators.moments.orthogonal.roots import Root
 from twoway_jax.estimators.moments.orthogonal.spells import SpellBlock
-from twoway_jax.problem.problem import Problem
 
 _FEWEST_FOR_A_GRADIENT = 300  # of a subsample's spells that have rows in an average
-
-
-def _period_covariance(problem: Problem, deviations: np.ndarray) -> np.ndarray:
-    """What sampling the periods adds, from the rows' deviations (q, n). The units' sampling is in the sandwich."""
-    if PERIOD not in problem.sample.sides:
-        return np.zeros((len(deviations), len(deviations)))
-    total, n_periods = problem.devices.total, len(problem.labels(PERIOD))
-    weights = problem.sample.weights.values
-    by_period = total([np.bincount(problem.codes(PERIOD), weights * one, n_periods) for one in deviations])
-    within_rows = total(weights**2 / problem.sample.weights.copies * deviations @ deviations.T)
-    found = (by_period @ by_period.T - within_rows) * n_periods / max(n_periods - 1, 1)  # the periods are few
-    return np.asarray(found * np.outer(positive := np.diagonal(found) > 0, positive))
 
 
 def _calls(
@@ -76,10 +60,15 @@ def _sums(
     return np.concatenate(totals), spells.problem.devices.total(gradients[places])
 
 
-def averages(root: Root, params: Callable[[], Params], asked: list[Request], population: bool) -> Averages:
-    """The requests' means and their joint influence, from one pass over the spells."""
-    equations, sampled = root.equations, root.equations.on_subsample
-    spells, problem = equations.spells, equations.spells.problem
+def spell_means(
+    equations: OrthogonalEquations,
+    theta: np.ndarray,
+    params: Callable[[], Params],
+    asked: list[Request],
+    population: bool,
+) -> Means:
+    """The requests' means, from one pass over the spells. The rows' deviations are those of their posterior means."""
+    spells, problem, sampled = equations.spells, equations.spells.problem, equations.on_subsample
     requests, total = Requests.of(problem, asked), problem.devices.total
     weights = problem.sample.weights.values
     n_rows = total([weights @ member for member in requests.members])
@@ -90,7 +79,7 @@ def averages(root: Root, params: Callable[[], Params], asked: list[Request], pop
     is_sampled = sampled is not equations and total((sampled_sizes > 0).sum(0)).min() >= _FEWEST_FOR_A_GRADIENT
 
     by_row = np.zeros((len(asked), len(weights))) if population else None
-    by_spell, of_all = _sums(equations, root.theta, requests, not is_sampled, by_row)
+    by_spell, of_all = _sums(equations, theta, requests, not is_sampled, by_row)
     values = spells.mean(by_spell) * spells.count / n_rows
     for place, (request, member) in enumerate(zip(asked, requests.members, strict=True)):
         if not request.spec.quantity.vanishes_at_limit and (outside := total(weights @ (member & ~problem.kept))):
@@ -102,19 +91,15 @@ def averages(root: Root, params: Callable[[], Params], asked: list[Request], pop
     def gradients() -> np.ndarray:
         if not is_sampled:
             return np.asarray(of_all * spells.count / n_rows[:, None])
-        found = _sums(sampled, root.theta, requests, True)[1]
+        found = _sums(sampled, theta, requests, True)[1]
         return np.asarray(
             found * (spells.mean(sizes) / sampled.spells.mean(sampled_sizes) * spells.count / n_rows)[:, None]
         )
 
-    def rows() -> Iterator[np.ndarray]:
-        for direct, gradient in zip(((by_spell - sizes * values) / n_rows).T, gradients(), strict=True):
-            yield spells.on_rows(direct + root.influence(gradient))
+    def own_parts(place: int) -> np.ndarray:
+        return weights * spells.on_rows((by_spell[:, place] - sizes[:, place] * values[place]) / n_rows[place])
 
-    def period_covariance() -> np.ndarray:
-        assert by_row is not None
-        members = np.array(requests.members)
-        means = total((by_row * members) @ weights) / n_rows
-        return _period_covariance(problem, (by_row - means[:, None]) * members / n_rows[:, None])
-
-    return Averages(values, Influence(rows, population=period_covariance if population else None))
+    if by_row is None:
+        return Means(values, gradients, own_parts, None)
+    shares = np.array(requests.members) * weights / n_rows[:, None]
+    return Means(values, gradients, own_parts, shares * (by_row - total((shares * by_row).sum(1))[:, None]))

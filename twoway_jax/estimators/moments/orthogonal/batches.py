@@ -38,8 +38,3 @@ def in_threads(work: Callable[[int], R], items: Sequence[int]) -> Iterator[R]:
 def picked(tree: Any) -> Callable[[np.ndarray], Any]:
     """From positions to the same tree with only those spells."""
     return lambda positions: jax.tree.map(lambda values: values[positions], tree)
-
-
-def gathered(calls: Iterator[tuple[np.ndarray, Any]]) -> Any:
-    """The batches' results as one tree."""
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *(results for _, results in calls))

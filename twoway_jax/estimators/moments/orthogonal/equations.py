@@ -3,17 +3,17 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy
 
 from twoway_jax.estimators.moments.orthogonal import kernels
-from twoway_jax.estimators.moments.orthogonal.batches import gathered, picked
 from twoway_jax.estimators.moments.orthogonal.lengths import LONGEST, n_drawn
 from twoway_jax.estimators.moments.orthogonal.prior import Prior
 from twoway_jax.estimators.moments.orthogonal.sampling import Sampling, Subsample
-from twoway_jax.estimators.moments.orthogonal.spells import Sparse, SpellBlock, Spells, membership
+from twoway_jax.estimators.moments.orthogonal.spells import SpellBlock, Spells
+from twoway_jax.estimators.moments.parameters import Sparse, membership
 
 _ENTRIES_AT_ONCE = 2**20
 _FEWEST_OF_A_KIND = 4  # expected in the subsample. A kind that it missed would count for nothing
@@ -27,19 +27,38 @@ def _net(n_paths: int) -> np.ndarray:
     return np.asarray(Sobol(LONGEST + 1, scramble=False).random(n_paths) * n_paths, np.int32)
 
 
-class SpellMoments(NamedTuple):
-    """The equations at one θ."""
+@dataclass(frozen=True, eq=False)
+class SpellMoments:
+    """The equations at one θ. Their Jacobian costs many passes, and is taken only when it is asked for."""
 
+    equations: "OrthogonalEquations"
     theta: np.ndarray
     by_local: list[np.ndarray]  # for each block, (n, m)
-    by_spell: Sparse  # (n, P)
-    mean: np.ndarray  # (P,)
+    same_as: "SpellMoments | None" = None  # moments with the same local parameters, whose derivatives serve again
 
-    @classmethod
-    def of(cls, spells: Spells, theta: np.ndarray, by_local: list[np.ndarray]) -> "SpellMoments":
-        """From the spells' moments in their local parameters."""
-        by_spell = spells.in_theta(by_local)
-        return cls(theta, by_local, by_spell, spells.mean(by_spell))
+    @cached_property
+    def by_spell(self) -> Sparse:
+        """(n, P) each spell's moment."""
+        return self.equations.spells.in_theta(self.by_local)
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        """(P,) their mean."""
+        return self.equations.spells.mean(self.by_spell)
+
+    @cached_property
+    def derivatives(self) -> list[np.ndarray]:
+        """For each block of the subsample, (n, m, m) of the spells' moments in their local parameters."""
+        return self.equations.derivatives(self.theta) if self.same_as is None else self.same_as.derivatives
+
+    @property
+    def jacobian(self) -> np.ndarray:
+        """(P, P) minus the mean's derivatives."""
+        return -self.equations.jacobian(self.derivatives)
+
+    def parts_of(self, combination: np.ndarray) -> np.ndarray:
+        """(rows,) each sample row's weighted part in a combination (P,) of the equations."""
+        return self.equations.spells.on_rows(self.by_spell @ combination * self.equations.spells.weight)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,15 +75,14 @@ class OrthogonalEquations:
         spells, nodes = self.spells, self.prior.nodes
 
         def drawn(block: SpellBlock) -> SpellBlock:
-            form = block.form
-            if not (n_paths := n_drawn(spells.problem, form.chain.length)):
+            length = block.form.chain.length
+            if not (n_paths := n_drawn(spells.problem, length)):
                 return block
-            data, net = block.data._replace(drawn=None), _net(n_paths)[:, : form.chain.length + 1]
+            data, net = block.data._replace(drawn=None), _net(n_paths)[:, : length + 1]
             inputs = (data, block.locals_at(self.prior.theta, self.prior.centres), self.sampling.seeds[block.numbers])
-            calls = spells.calls(
-                block, lambda *batch: kernels.draws(form, *batch, nodes, key, net), picked(inputs), len(nodes.mass), 1
+            return replace(
+                block, data=data._replace(drawn=spells.run(block, kernels.draws, inputs, nodes, 1, key, net))
             )
-            return replace(block, data=data._replace(drawn=gathered(calls)))
 
         return replace(self, spells=replace(spells, blocks=tuple(map(drawn, spells.blocks))))
 
@@ -82,20 +100,17 @@ class OrthogonalEquations:
 
         def of_block(block: SpellBlock) -> np.ndarray:
             at = block.locals_at(theta, self.prior.centres)
-            inputs, passes = picked((block.data, at)), at.shape[1] if differentiates else 1
-            calls = self.spells.calls(
-                block, lambda *batch: program(block.form, *batch, nodes, ridge), inputs, len(nodes.mass), passes
-            )
-            return np.asarray(gathered(calls))
+            passes = at.shape[1] if differentiates else 1
+            return np.asarray(self.spells.run(block, program, (block.data, at), nodes, passes, ridge))
 
         return [of_block(block) for block in self.spells.blocks]
 
     def at(self, theta: np.ndarray) -> SpellMoments:
         """One pass over the spells."""
-        return SpellMoments.of(self.spells, theta, self._by_block(kernels.moments, theta, False))
+        return SpellMoments(self, theta, self._by_block(kernels.moments, theta, False))
 
     def derivatives(self, theta: np.ndarray) -> list[np.ndarray]:
-        """For each block of the subsample, (n, m, m) of the spells' moments in their local parameters."""
+        """One differentiated pass over the subsample."""
         return self.on_subsample._by_block(kernels.jacobians, theta, True)
 
     def jacobian(self, derivatives: list[np.ndarray]) -> np.ndarray:
@@ -105,7 +120,7 @@ class OrthogonalEquations:
         regressors and its kind's mean, and the subsample only corrects that, which has a fraction of its noise.
         """
         spells, sampled = self.spells, self.on_subsample.spells
-        total = np.zeros((spells.n_parameters,) * 2)
+        total = np.zeros((spells.layout.size,) * 2)
         for block, found, weights in zip(sampled.blocks, derivatives, sampled.by_block(sampled.weight), strict=True):
             if self.sampling.usual is not None:
                 (whole,) = (one for one in spells.blocks if one.form == block.form)

@@ -10,11 +10,11 @@ import scipy
 
 from twoway_jax.errors import ConvergenceError
 from twoway_jax.estimators.moments.orthogonal import kernels
-from twoway_jax.estimators.moments.orthogonal.batches import gathered, picked
 from twoway_jax.estimators.moments.orthogonal.cells import Nodes
 from twoway_jax.estimators.moments.orthogonal.kernels import Integral
 from twoway_jax.estimators.moments.orthogonal.sampling import Sampling
-from twoway_jax.estimators.moments.orthogonal.spells import Sparse, SpellBlock, Spells
+from twoway_jax.estimators.moments.orthogonal.spells import SpellBlock, Spells
+from twoway_jax.estimators.moments.parameters import Sparse
 
 
 class NodeRule(NamedTuple):
@@ -98,11 +98,8 @@ def integrate(spells: Spells, theta: np.ndarray, centres: np.ndarray, nodes: Nod
     """The random-effects likelihood of each block's spells."""
 
     def of_block(block: SpellBlock) -> Integral:
-        inputs = picked((block.data._replace(drawn=None), block.locals_at(theta, centres)))
-        calls = spells.calls(
-            block, lambda *batch: kernels.integrals(block.form, *batch, nodes), inputs, len(nodes.mass), 0.1
-        )
-        return Integral(*gathered(calls))
+        inputs = block.data._replace(drawn=None), block.locals_at(theta, centres)
+        return Integral(*spells.run(block, kernels.integrals, inputs, nodes, 0.1))
 
     return [of_block(block) for block in spells.blocks]
 
@@ -133,7 +130,7 @@ class _RandomEffects:
 
     @cached_property
     def is_effect(self) -> np.ndarray:
-        return np.arange(self.spells.n_parameters) >= len(self.spells.problem.names)
+        return np.arange(self.spells.layout.size) >= self.spells.layout.n_common
 
     @cached_property
     def start(self) -> np.ndarray:
@@ -149,7 +146,7 @@ class _RandomEffects:
     def unpack(self, at: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """θ, the centres and the root."""
         spells, problem, lower = self.spells, self.spells.problem, np.tril_indices(self.dim)
-        theta, slopes, entries = np.split(at, [spells.n_parameters, len(at) - len(lower[0])])
+        theta, slopes, entries = np.split(at, [spells.layout.size, len(at) - len(lower[0])])
         root = np.zeros((self.dim, self.dim))
         root[lower] = entries
         level = 0.0 if problem.sample.offset is None else -spells.mean(problem.sample.offset[spells.first_row])
@@ -178,7 +175,7 @@ class _RandomEffects:
         """Any prior will do for the estimator, so a search that stalls just ends."""
         top = self.height(at, prior)
         if not np.isfinite(top.value):
-            raise ConvergenceError("The orthogonal estimator cannot start from this offset: rescale it.")
+            raise ConvergenceError("The orthogonal estimator cannot start from this offset.", "Rescale it.")
         for n_steps in _ROUNDS:
             top, has_ended = self._round(top, prior, n_steps)
             if has_ended:

@@ -14,9 +14,10 @@ import pandas as pd
 from twoway_jax.core.layout import UNIT
 from twoway_jax.estimators.moments.orthogonal.lengths import subsample_size
 from twoway_jax.estimators.moments.orthogonal.spells import Spells
-from twoway_jax.estimators.moments.orthogonal.variation import Variation
+from twoway_jax.estimators.moments.parameters import membership, within_products
 
 _STAYERS_CHANCE = 0.25  # beside that of a spell whose outcome changes, which says much more about θ
+_COLUMNS_AT_ONCE = 8
 
 
 class Subsample(NamedTuple):
@@ -30,6 +31,20 @@ def _mixed(columns: list[np.ndarray], sizes: np.ndarray) -> np.ndarray:
     """One key that tells apart what any of the columns does, whatever their scales and their rounding."""
     weights = np.cos(np.arange(len(columns))) / np.where(sizes > 0, sizes, np.inf)
     return np.asarray(np.round(sum(map(np.multiply, weights, columns), np.zeros(1)), 7))
+
+
+def _leverages(spells: Spells) -> np.ndarray:
+    """(n,) each spell's share in the design's variation within spells, summed over its independent directions."""
+    columns, of_row = spells.columns()
+    within, squares = within_products(spells.problem, columns, of_row)
+    scale = np.where(squares > 0, squares, np.inf) ** -0.5
+    values, vectors = np.linalg.eigh(within * np.outer(scale, scale))
+    whitening = scale[:, None] * vectors[:, values > 1e-10] / np.sqrt(values[values > 1e-10])
+    found, in_spell = np.zeros(len(spells.length)), membership(of_row, len(spells.length)).T
+    for first in range(0, whitening.shape[1], _COLUMNS_AT_ONCE):
+        by_row = columns @ whitening[:, first : first + _COLUMNS_AT_ONCE]
+        found += in_spell @ (by_row**2).sum(1) - ((in_spell @ by_row) ** 2).sum(1) / spells.length
+    return np.maximum(found, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +126,7 @@ class Sampling:
         of_row, y = spells.of_row[problem.kept], problem.sample.y[problem.kept].astype(int)
         shares = 1 / problem.devices.total(np.bincount(y, minlength=problem.model.support))[y]
         has_changes = np.bincount(of_row, y != problem.sample.y[spells.first_row][of_row]) > 0
-        leverages = Variation.of(spells).leverages() + np.bincount(of_row, shares)
+        leverages = _leverages(spells) + np.bincount(of_row, shares)
         return np.asarray(spells.weight * leverages * np.where(has_changes, 1.0, _STAYERS_CHANCE))
 
     def subsample(self, size: float) -> Subsample:
@@ -129,7 +144,7 @@ class Sampling:
         """The subsample for the working prior and for derivatives; None where all spells are used."""
         spells, problem = self.spells, self.spells.problem
         n_spells = int(problem.devices.total(len(spells.length)))
-        size = subsample_size(n_spells, spells.n_parameters)
+        size = subsample_size(n_spells, spells.layout.size)
         return (
             self.subsample(size) if size < n_spells and problem.sample.conventions.orthogonal_samples_by_data else None
         )

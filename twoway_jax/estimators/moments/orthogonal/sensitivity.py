@@ -5,10 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from twoway_jax.estimators.moments.orthogonal.equations import OrthogonalEquations
+from twoway_jax.estimators.moments.orthogonal.equations import OrthogonalEquations, SpellMoments
 from twoway_jax.estimators.moments.orthogonal.prior import admits, other_priors
-from twoway_jax.estimators.moments.orthogonal.roots import Root
 from twoway_jax.estimators.moments.orthogonal.sampling import Subsample
+from twoway_jax.estimators.moments.parameters import Sparse
+from twoway_jax.estimators.moments.roots import Root
 from twoway_jax.rules_of_thumb import WORRYING_MOVE
 
 _SPELLS_FOR_THE_DRAWS = 250
@@ -19,46 +20,43 @@ _LARGER_SUBSAMPLE = 4  # times the usual one
 class Sensitivity:
     """Each other choice costs one pass over the spells and one Newton step, with the root's own Jacobian."""
 
-    root: Root
-    _roots: dict[str, Root | None] = field(default_factory=dict)
+    root: Root[SpellMoments]
+    _roots: dict[str, Root[SpellMoments] | None] = field(default_factory=dict)
 
     @cached_property
     def variants(self) -> dict[str, OrthogonalEquations]:
         """The equations under the other choices, by name."""
-        equations = self.root.equations
+        equations = self.root.point.equations
         priors = other_priors(equations.spells, equations.prior)
         others = {name: replace(equations, prior=prior) for name, prior in priors.items()}
         return {"ridge / 10": replace(equations, ridge=equations.ridge / 10)} | others
 
-    def root_under(self, name: str) -> Root | None:
+    def root_under(self, name: str) -> Root[SpellMoments] | None:
         """None where the step leads to no admissible estimate."""
         if name not in self._roots:
             root, equations = self.root, self.variants[name]
-            other = Root.one_step(equations, equations.at(root.moments.theta), root.basis, root.slope)
+            other = Root.one_step(equations.at(root.point.theta), root.inverse)
             self._roots[name] = (
                 other if np.isfinite(other.theta).all() and admits(equations.spells, other.theta) else None
             )
         return self._roots[name]
 
-    @cached_property
-    def _coefficients(self) -> np.ndarray:
-        """(p, P) picks them from θ."""
-        spells = self.root.equations.spells
-        return np.eye(len(spells.problem.names), spells.n_parameters)
+    def _pulls(self, by_spell: Sparse) -> np.ndarray:
+        """(n, p) how far some moments (n, P) move the coefficients, per unit of their weight in the mean."""
+        layout = self.root.point.equations.spells.layout
+        return np.asarray(by_spell @ self.root.inverse.times(np.eye(layout.n_common, layout.size), transposed=True).T)
 
     @cached_property
     def _errors(self) -> np.ndarray:
         """(p,) the coefficients' standard errors, with independent spells."""
-        root, spells = self.root, self.root.equations.spells
-        return np.asarray(
-            np.sqrt(spells.mean(root.pulls(root.moments.by_spell, self._coefficients) ** 2) / spells.count)
-        )
+        point, spells = self.root.point, self.root.point.equations.spells
+        return np.asarray(np.sqrt(spells.mean(self._pulls(point.by_spell) ** 2) / spells.count))
 
     def _changes(self, equations: OrthogonalEquations) -> np.ndarray:
         """(n, p) how far these equations' spells move the coefficients, in standard errors per unit of their weight."""
         root = self.root
-        changes = equations.at(root.moments.theta).by_spell - root.moments.by_spell[equations.spells.numbers]
-        return np.asarray(root.pulls(changes, self._coefficients) / self._errors)
+        changes = equations.at(root.point.theta).by_spell - root.point.by_spell[equations.spells.numbers]
+        return np.asarray(self._pulls(changes) / self._errors)
 
     def _moves_on(self, name: str, subsample: Subsample) -> np.ndarray:
         """(p,) in standard errors, as a subsample estimates them; zero where its own noise could explain them."""
@@ -71,7 +69,7 @@ class Sensitivity:
 
     def _moves(self, name: str) -> np.ndarray:
         """(p,) in standard errors. The usual subsample clears most variants, and a larger one measures the rest."""
-        sampling = self.root.equations.sampling
+        sampling = self.root.point.equations.sampling
         if sampling.usual is not None:
             if (moves := self._moves_on(name, sampling.usual)).max() < 0.8 * WORRYING_MOVE:
                 return moves
@@ -81,19 +79,19 @@ class Sensitivity:
             if (size := _LARGER_SUBSAMPLE * n_taken) < n_spells / 2:
                 return self._moves_on(name, sampling.subsample(size))
         other = self.root_under(name)
-        steps = np.inf if other is None else np.abs(self._coefficients @ (other.theta - self.root.theta))
+        steps = np.inf if other is None else np.abs(other.theta - self.root.theta)[: len(self._errors)]
         return np.asarray(steps / self._errors)
 
     @cached_property
     def worrying_moves(self) -> dict[str, tuple[str, float]]:
         """By variant, the coefficient that moves most and its move in standard errors, where that is large."""
-        names = self.root.equations.spells.problem.names
+        names = self.root.point.equations.spells.problem.names
         moves = {name: self._moves(name) for name in self.variants if names}
         return {name: (names[one.argmax()], one.max()) for name, one in moves.items() if one.max() > WORRYING_MOVE}
 
     def draws_error(self, key: np.ndarray) -> float:
         """The largest s.d. that the drawn paths give a coefficient, in standard errors: some are drawn again."""
-        equations = self.root.equations
+        equations = self.root.point.equations
         again = equations.on(equations.sampling.subsample(_SPELLS_FOR_THE_DRAWS)).with_drawn_paths(key)
         variances = again.spells.mean(self._changes(again) ** 2) / (2 * equations.spells.count)
         return float(np.sqrt(variances.max(initial=0.0)))

@@ -1,14 +1,14 @@
-"""The fixed effects at a root: each unit's posterior, and the further sets' estimates."""
+"""The fixed effects at a root: each unit's posterior, beside the further sets' estimates."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from twoway_jax.core.layout import UNIT
-from twoway_jax.core.panel import Params
+from twoway_jax.covariances.covariance import Covariance
+from twoway_jax.estimators.method import Effects
+from twoway_jax.estimators.moments.method import MomentResult
 from twoway_jax.estimators.moments.orthogonal.prior import Prior, integrate
 from twoway_jax.estimators.moments.orthogonal.spells import Spells
 
@@ -20,6 +20,25 @@ class Posteriors:
     centres: np.ndarray  # (d, N)
     offsets: np.ndarray  # (d, G) of the nodes from a unit's centre
     chances: np.ndarray  # (N, G)
+    loglik: float  # of all rows, integrated over the prior
+
+    @classmethod
+    def of(cls, spells: Spells, prior: Prior, theta: np.ndarray) -> "Posteriors":
+        """A unit with several spells has one effect: its prior is the first spell's, and all its rows count."""
+        sample, nodes = spells.problem.sample, prior.nodes
+        in_time = np.argsort(sample.period[spells.first_row], kind="stable")
+        units, firsts = np.unique(spells.unit[in_time], return_index=True)
+        centres = np.full((len(sample.unit_labels), len(prior.root)), np.nan)
+        centres[units] = prior.centres[in_time[firsts]]
+        log_joint = np.tile(np.log(nodes.mass), (len(centres), 1))
+        by_node = np.concatenate([part.by_node for part in integrate(spells, theta, centres[spells.unit], nodes)])
+        np.add.at(log_joint, spells.unit, by_node)
+        highest = log_joint.max(1, keepdims=True)
+        chances = np.exp(log_joint - highest)
+        by_unit = (highest[:, 0] + np.log(chances.sum(1)))[spells.unit] / np.bincount(spells.unit)[spells.unit]
+        chances /= np.where(np.isnan(centres[:, :1]), np.nan, chances.sum(1, keepdims=True))
+        centres -= spells.mean_index(theta)
+        return cls(centres.T, np.asarray(nodes.root @ nodes.grid), chances, float(spells.mean(by_unit) * spells.count))
 
     @property
     def means(self) -> np.ndarray:
@@ -42,62 +61,20 @@ class Posteriors:
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
-    """What θ and the working prior imply for the fixed effects and the likelihood."""
+class IntegratedEffects(Effects):
+    """The units' effects as posteriors under the working prior, beside the other sets' estimates."""
 
-    spells: Spells
-    prior: Prior
-    theta: np.ndarray
+    result: MomentResult[Any]
+    posteriors: Posteriors
+    unit_effects = "posterior means, which are shrunk towards similar units' and so are biased for any one unit"
 
-    def further_effects(self, theta: np.ndarray) -> dict[str, np.ndarray]:
-        """side -> (..., d, G), from anything (..., P) that is laid out like θ."""
-        problem, effects = self.spells.problem, {}
-        used = len(problem.names)
-        for side in problem.further_sides:
-            size = problem.model.index_dim * len(problem.labels(side))
-            effects[side] = theta[..., used : used + size].reshape(*theta.shape[:-1], problem.model.index_dim, -1)
-            used += size
-        return effects
+    def variances(self, matrix: Any, covariance: Covariance) -> tuple[np.ndarray, str]:
+        on_units, on_theta = self.result.layout.split(matrix)
+        variances = np.asarray(on_units.power(2) @ np.nan_to_num(self.posteriors.variances).ravel())
+        for place in np.flatnonzero(abs(on_units).sum(1) == 0):
+            variances[place] = covariance(self.result.influence_of(on_theta[[place]].toarray()))[0, 0]
+        source = f"the units' effects are {self.unit_effects}, with their s.d.; the others' errors are"
+        return variances, f"{source} {covariance.label}"
 
-    @cached_property
-    def _integrated(self) -> tuple[Posteriors, float]:
-        """A unit with several spells has one effect: its prior is the first spell's, and all its rows count."""
-        spells, prior = self.spells, self.prior
-        sample, nodes = spells.problem.sample, prior.nodes
-        in_time = np.argsort(sample.period[spells.first_row], kind="stable")
-        units, firsts = np.unique(spells.unit[in_time], return_index=True)
-        centres = np.full((len(sample.unit_labels), len(prior.root)), np.nan)
-        centres[units] = prior.centres[in_time[firsts]]
-        log_joint = np.tile(np.log(nodes.mass), (len(centres), 1))
-        by_node = np.concatenate([part.by_node for part in integrate(spells, self.theta, centres[spells.unit], nodes)])
-        np.add.at(log_joint, spells.unit, by_node)
-        highest = log_joint.max(1, keepdims=True)
-        chances = np.exp(log_joint - highest)
-        by_unit = (highest[:, 0] + np.log(chances.sum(1)))[spells.unit] / np.bincount(spells.unit)[spells.unit]
-        chances /= np.where(np.isnan(centres[:, :1]), np.nan, chances.sum(1, keepdims=True))
-        centres -= spells.mean_index(self.theta)
-        return Posteriors(centres.T, np.asarray(nodes.root @ nodes.grid), chances), spells.mean(by_unit) * spells.count
-
-    @property
-    def posteriors(self) -> Posteriors:
-        """The units' effects given their rows."""
-        return self._integrated[0]
-
-    @property
-    def loglik(self) -> float:
-        """Integrated over the working prior."""
-        return float(self._integrated[1])
-
-    @cached_property
-    def params(self) -> Params:
-        """With the posterior means for the units' effects."""
-        problem, theta = self.spells.problem, self.theta
-        devices, layout = problem.devices, problem.panel.layout
-
-        def laid_out(side: str, values: np.ndarray) -> Any:
-            size = layout.size(side) // (devices.n_hosts if side == UNIT else 1)
-            return devices.put(np.pad(values, [(0, 0), (0, size - values.shape[1])]), by_unit=side == UNIT)
-
-        effects = {UNIT: np.nan_to_num(self.posteriors.means), **self.further_effects(theta)}
-        common: Any = theta[: len(problem.names)]
-        return Params(common, {side: laid_out(side, values) for side, values in effects.items()})
+    def around(self, units: np.ndarray) -> Iterator[tuple[Any, Any]]:
+        return self.posteriors.around_means(units)

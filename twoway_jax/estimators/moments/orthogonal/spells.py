@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,40 +11,18 @@ import scipy
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from twoway_jax.core.layout import UNIT
-from twoway_jax.estimators.moments.orthogonal.batches import in_threads
-from twoway_jax.estimators.moments.orthogonal.cells import Spell, SpellForm
-from twoway_jax.estimators.moments.orthogonal.lengths import cut, moment_work, padded_lengths
+from twoway_jax.estimators.moments.orthogonal.batches import in_threads, picked
+from twoway_jax.estimators.moments.orthogonal.cells import Nodes, Spell, SpellForm
+from twoway_jax.estimators.moments.orthogonal.lengths import chain_of, cut, moment_work, padded_lengths
 from twoway_jax.estimators.moments.orthogonal.paths import Chain
-from twoway_jax.estimators.moments.orthogonal.scope import chain_of
+from twoway_jax.estimators.moments.parameters import Sparse, ThetaLayout, membership
 from twoway_jax.problem.problem import Problem
 from twoway_jax.runtime.compiled import is_plain
 from twoway_jax.sample.feedback import Feedback
 
-Sparse: TypeAlias = Any  # a SciPy CSR array
-
 # Spells for one device. There are just two sizes, so that panels share programs whatever their number of units.
 _IN_A_CALL, _IN_A_CALL_OF_MANY, _MANY_ROWS = 128, 1024, 100_000
 _MOST_WORK_IN_A_CALL = 5e5  # about half a second: Ctrl-C is heard only between calls
-
-
-def membership(codes: np.ndarray, n_levels: int) -> Sparse:
-    """(n, levels) with a one at each row's code."""
-    return scipy.sparse.csr_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)), (len(codes), n_levels))
-
-
-def design_of(problem: Problem) -> Sparse:
-    """(rows, K + levels) the centred regressors, and each row's membership of the further sets."""
-    x = scipy.sparse.csr_array(problem.sample.x[problem.terms].T - problem.centre)
-    sets = [membership(problem.codes(side), len(problem.labels(side))) for side in problem.further_sides]
-    return scipy.sparse.hstack([x, *sets], format="csr")
-
-
-def places_in_theta(problem: Problem) -> np.ndarray:
-    """(d, K + levels) the coefficient of each of the design's columns. θ holds a set's effects category by category."""
-    dim, sizes = problem.model.index_dim, [len(problem.labels(side)) for side in problem.further_sides]
-    firsts = len(problem.names) + dim * np.cumsum([0, *sizes])
-    parts = zip([0, *firsts], [len(problem.terms), *sizes], strict=False)
-    return np.hstack([first + np.arange(dim * size).reshape(dim, size) for first, size in parts])
 
 
 def _rebuilt(problem: Problem, feedback: Feedback | None, chain: Chain, rows: np.ndarray) -> np.ndarray:
@@ -96,13 +74,14 @@ class SpellBlock:
 class _Packing:
     """What the blocks of one problem are made from."""
 
-    problem: Problem
+    layout: ThetaLayout
     exogenous: list[Sparse]  # by dimension, (rows, P): the index's part that is the same along every path
     unit_means: list[Sparse]  # by dimension, (N, P): what is taken out of that
     feedback: Feedback | None
 
     def block(self, chain: Chain, numbers: np.ndarray, rows: np.ndarray, present: np.ndarray) -> SpellBlock:
-        problem, sample, held = self.problem, self.problem.sample, np.array(self.problem.dynamic_columns, int)
+        layout, problem = self.layout, self.layout.problem
+        sample, held = problem.sample, np.array(problem.dynamic_columns, int)
         mesh = problem.devices.mesh
         mesh = None if mesh is None else Mesh(np.array(mesh.local_devices), ("spells",))
         form = SpellForm(problem.model, chain, mesh)
@@ -114,9 +93,8 @@ class _Packing:
             np.zeros(rows.shape) if sample.offset is None else sample.offset[rows],
             {name: values[rows] for name, values in sample.columns.items()},
         )
-        n_common = len(problem.names)
-        shared = np.append(places_in_theta(problem)[:, held], np.arange(n_common - problem.model.n_extras, n_common))
-        parts = [membership(np.repeat(shared, len(rows)), self.exogenous[0].shape[1])]
+        shared = np.append(layout.places[:, held], np.arange(layout.n_slopes, layout.n_common))
+        parts = [membership(np.repeat(shared, len(rows)), layout.size)]
         parts += [index[rows.T.ravel()] for index in self.exogenous]
         parts += [-means[sample.unit[rows[:, 0]]] for means in self.unit_means]
         stacked = scipy.sparse.vstack(parts, format="csr")
@@ -126,9 +104,10 @@ class _Packing:
 
 @dataclass(frozen=True, eq=False)
 class Spells:
-    """This host's spells, or a subsample of them. θ is the common parameters, then each further set's effects."""
+    """This host's spells, or a subsample of them."""
 
     problem: Problem
+    layout: ThetaLayout
     blocks: tuple[SpellBlock, ...]
     weight: np.ndarray  # (n,) each one's share in a mean over all hosts' spells
     count: float  # of those, by their weights
@@ -140,15 +119,15 @@ class Spells:
 
         Otherwise θ would also slide the effects against the working prior, and differences between units would count.
         """
-        sample, chain, n_theta = problem.sample, chain_of(problem), len(problem.names) + problem.n_further_effects
-        design, places = design_of(problem), places_in_theta(problem)
+        sample, chain, layout = problem.sample, chain_of(problem), ThetaLayout(problem, has_extras=True)
+        design, places = layout.columns(np.arange(len(sample.y))), layout.places
         is_exogenous = ~np.isin(np.arange(places.shape[1]), problem.dynamic_columns)
-        exogenous = [design[:, is_exogenous] @ membership(row[is_exogenous], n_theta) for row in places]
+        exogenous = [design[:, is_exogenous] @ membership(row[is_exogenous], layout.size) for row in places]
         within_units = sample.conventions.orthogonal_within_units
         shares = within_units * problem.kept / np.maximum(problem.group_sizes(UNIT), 1)[sample.unit]
         averaging = membership(sample.unit, len(sample.unit_labels)).multiply(shares[:, None]).T.tocsr()
         feedback = sample.design.feedback() if problem.dynamic_columns else None
-        packing = _Packing(problem, exogenous, [averaging @ index for index in exogenous], feedback)
+        packing = _Packing(layout, exogenous, [averaging @ index for index in exogenous], feedback)
 
         ordered, starts, lengths = cut(problem)
         padded = padded_lengths(problem, lengths)
@@ -160,7 +139,7 @@ class Spells:
             blocks.append(packing.block(chain._replace(length=length), alike, rows, steps < lengths[alike, None]))
         weights = sample.weights.values[ordered[starts]]
         count = float(problem.devices.total(weights.sum()))
-        return cls(problem, tuple(blocks), weights / count, count, packing.unit_means)
+        return cls(problem, layout, tuple(blocks), weights / count, count, packing.unit_means)
 
     def take(self, is_taken: np.ndarray, chances: np.ndarray) -> "Spells":
         """A subsample (n,), whose means stand for the whole's."""
@@ -174,11 +153,6 @@ class Spells:
     def by_block(self, values: np.ndarray) -> list[np.ndarray]:
         """Something of each spell (n, ...), split among the blocks."""
         return np.split(values, np.cumsum([len(block.numbers) for block in self.blocks])[:-1])
-
-    @property
-    def n_parameters(self) -> int:
-        """The length of θ."""
-        return int(self.unit_means[0].shape[1])
 
     @cached_property
     def numbers(self) -> np.ndarray:
@@ -208,6 +182,11 @@ class Spells:
             found[block.rows] = block.numbers[:, None]
         return found
 
+    def columns(self) -> tuple[Sparse, np.ndarray]:
+        """The layout's columns in the rows of all this host's spells, spell by spell; and each of those rows' spell."""
+        rows = np.concatenate([block.rows[block.data.present] for block in self.blocks])
+        return self.layout.columns(rows), self.of_row[rows]
+
     def mean_index(self, theta: np.ndarray) -> np.ndarray:
         """(N, d) the part of the index that the local parameters leave to each unit's effect."""
         return np.column_stack([means @ theta for means in self.unit_means])
@@ -227,6 +206,15 @@ class Spells:
     def in_theta(self, by_local: list[np.ndarray]) -> Sparse:
         """(n, P) from each block's gradients in its local parameters."""
         return scipy.sparse.vstack([one.in_theta(part) for one, part in zip(self.blocks, by_local, strict=True)], "csr")
+
+    def run(
+        self, block: SpellBlock, program: Callable[..., Any], inputs: Any, nodes: Nodes, passes: float, *shared: Any
+    ) -> Any:
+        """All results of `program(form, *inputs, nodes, *shared)` as one tree. The inputs go by spell."""
+        calls = self.calls(
+            block, lambda *batch: program(block.form, *batch, nodes, *shared), picked(inputs), len(nodes.mass), passes
+        )
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *(results for _, results in calls))
 
     def calls(
         self,

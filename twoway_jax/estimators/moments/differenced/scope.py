@@ -1,9 +1,0 @@
-"""Which models the quasi-differenced moments hold in, and about what they cost."""
-
-from twoway_jax.estimators.moments import scope
-from twoway_jax.problem.problem import Problem
-
-
-def relative_cost(problem: Problem) -> float:
-    """About how many times as long as method="analytical" a fit and its partial effects take."""
-    return 2 + scope.columns_per_row(problem) / 5
