@@ -12,7 +12,7 @@ from twoway_jax.core.layout import UNIT
 from twoway_jax.covariances.covariance import Covariance
 from twoway_jax.errors import Caution, ConvergenceError
 from twoway_jax.estimators.method import Effects, Mismatch, Record
-from twoway_jax.estimators.moments.design import BatchedDesign
+from twoway_jax.estimators.moments.batches import BatchedDesign
 from twoway_jax.estimators.moments.method import Means, MomentMethod, MomentResult
 from twoway_jax.estimators.moments.parameters import Sparse, identified_effects, membership, within_products
 from twoway_jax.estimators.moments.roots import Evaluated, Inverse, Root, find_root

@@ -9,8 +9,8 @@ import numpy as np
 import scipy
 
 from twoway_jax.errors import ConvergenceError
+from twoway_jax.estimators.moments.batches import BatchedDesign
 from twoway_jax.estimators.moments.conditional import kernels
-from twoway_jax.estimators.moments.design import BatchedDesign
 from twoway_jax.estimators.moments.exact import ExactEquations
 from twoway_jax.problem.problem import Problem
 from twoway_jax.runtime.compiled import in_float64

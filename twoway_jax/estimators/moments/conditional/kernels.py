@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from twoway_jax.core.model import over_rows
-from twoway_jax.estimators.moments.design import Blocks, Derivatives
+from twoway_jax.estimators.moments.batches import Blocks, Derivatives
 from twoway_jax.families.special import log_sigmoid
 from twoway_jax.runtime.compiled import compiled_for_long_runs, computed_once
 

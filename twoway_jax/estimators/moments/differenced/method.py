@@ -12,7 +12,7 @@ from twoway_jax.core.layout import UNIT
 from twoway_jax.core.panel import Params
 from twoway_jax.errors import Caution, listing, warn
 from twoway_jax.estimators.method import Effects, Result
-from twoway_jax.estimators.moments.differenced import averages
+from twoway_jax.estimators.moments.differenced import kernels
 from twoway_jax.estimators.moments.differenced.equations import DifferencedEquations, DifferencedMoments
 from twoway_jax.estimators.moments.differenced.spread import Spread, spread_at
 from twoway_jax.estimators.moments.exact import ExactMethod, ExactResult, MatchedEffects
@@ -77,8 +77,8 @@ class DifferencedResult(ExactResult[DifferencedMoments]):
     def means(self, requests: list[Request], population: bool) -> Means:
         design, problem, lines = self.layout, self.layout.problem, []
         for request in requests:
-            spec = averages.DifferencedAveraging(request.spec, self.equations.exponential)
-            found = averages.average(spec, problem.panel, self._params, request.data, request.member)
+            spec = kernels.DifferencedAveraging(request.spec, self.equations.exponential)
+            found = kernels.average(spec, problem.panel, self._params, request.data, request.member)
             value, deviations, by_params, is_linear = jax.device_get(found)
             if not is_linear:
                 warn(

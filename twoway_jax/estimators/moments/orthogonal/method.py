@@ -12,14 +12,14 @@ from twoway_jax.core.panel import Params
 from twoway_jax.errors import TwowayError
 from twoway_jax.estimators.method import Effects, Mismatch, Record, Result, key_from
 from twoway_jax.estimators.moments.method import Means, MomentMethod, MomentResult
-from twoway_jax.estimators.moments.orthogonal import lengths, remarks
+from twoway_jax.estimators.moments.orthogonal import lengths, sensitivity
 from twoway_jax.estimators.moments.orthogonal.averages import spell_means
+from twoway_jax.estimators.moments.orthogonal.effects import IntegratedEffects, Posteriors
 from twoway_jax.estimators.moments.orthogonal.equations import OrthogonalEquations, SpellMoments
 from twoway_jax.estimators.moments.orthogonal.prior import Prior, fit_prior
-from twoway_jax.estimators.moments.orthogonal.roots import check_lags, solve, step_with_terms
 from twoway_jax.estimators.moments.orthogonal.sampling import Sampling
+from twoway_jax.estimators.moments.orthogonal.search import check_lags, solve, step_with_terms
 from twoway_jax.estimators.moments.orthogonal.sensitivity import Sensitivity
-from twoway_jax.estimators.moments.orthogonal.solution import IntegratedEffects, Posteriors
 from twoway_jax.estimators.moments.orthogonal.spells import Spells
 from twoway_jax.estimators.moments.parameters import Sparse, ThetaLayout
 from twoway_jax.estimators.moments.roots import Inverse, Root
@@ -83,18 +83,18 @@ class OrthogonalResult(MomentResult[SpellMoments]):
 
     @cached_property
     def _draws_error(self) -> float | None:
-        if not remarks.most_paths_drawn(self.equations.spells):
+        if not sensitivity.most_paths_drawn(self.equations.spells):
             return None
         return self.sensitivity.draws_error(~self.key)
 
     def notes(self) -> list[str]:
-        return remarks.notes(self.equations)
+        return sensitivity.notes(self.equations)
 
     def costly_notes(self) -> list[str]:
-        return remarks.notes_on_settings(self.sensitivity.worrying_moves, self._draws_error)
+        return sensitivity.notes_on_settings(self.sensitivity.worrying_moves, self._draws_error)
 
     def facts(self) -> dict[str, str]:
-        return remarks.facts(self.equations, self._draws_error)
+        return sensitivity.facts(self.equations, self._draws_error)
 
     def record(self) -> Record:
         root, prior = self.root, self.equations.prior

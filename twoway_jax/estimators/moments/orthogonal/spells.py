@@ -1,9 +1,12 @@
-"""The spells, packed in blocks of a few shapes, and the linear map from θ to each one's local parameters."""
+"""The spells, packed in blocks of a few shapes: how θ gives their local parameters, and how programs run over them."""
 
-from collections.abc import Callable, Iterator
+import os
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -11,7 +14,6 @@ import scipy
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from twoway_jax.core.layout import UNIT
-from twoway_jax.estimators.moments.orthogonal.batches import in_threads, picked
 from twoway_jax.estimators.moments.orthogonal.cells import Nodes, Spell, SpellForm
 from twoway_jax.estimators.moments.orthogonal.lengths import chain_of, cut, moment_work, padded_lengths
 from twoway_jax.estimators.moments.orthogonal.paths import Chain
@@ -20,9 +22,38 @@ from twoway_jax.problem.problem import Problem
 from twoway_jax.runtime.compiled import is_plain
 from twoway_jax.sample.feedback import Feedback
 
+R = TypeVar("R")
+
+_MOST_THREADS = 8  # more would wait for the interpreter
 # Spells for one device. There are just two sizes, so that panels share programs whatever their number of units.
 _IN_A_CALL, _IN_A_CALL_OF_MANY, _MANY_ROWS = 128, 1024, 100_000
 _MOST_WORK_IN_A_CALL = 5e5  # about half a second: Ctrl-C is heard only between calls
+
+
+def in_threads(work: Callable[[int], R], items: Sequence[int]) -> Iterator[R]:
+    """`map`, for work that calls one program. XLA runs a thread's calls in turn, and different threads' at once."""
+    yield from map(work, items[:1])  # which compiles the program
+    n_cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    n_threads, started = min(n_cores, _MOST_THREADS), deque[Future[R]]()
+
+    def in_float64(item: int) -> R:
+        with jax.enable_x64(True):  # a thread has its own setting
+            return work(item)
+
+    pool = ThreadPoolExecutor(n_threads)
+    try:
+        for item in items[1:]:
+            started.append(pool.submit(in_float64, item))
+            if len(started) > 2 * n_threads:
+                yield started.popleft().result()
+        yield from (one.result() for one in started)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def picked(tree: Any) -> Callable[[np.ndarray], Any]:
+    """From positions to the same tree with only those spells."""
+    return lambda positions: jax.tree.map(lambda values: values[positions], tree)
 
 
 def _rebuilt(problem: Problem, feedback: Feedback | None, chain: Chain, rows: np.ndarray) -> np.ndarray:
