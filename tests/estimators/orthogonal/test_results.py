@@ -131,8 +131,9 @@ def test_refusals(call, message):
 def test_what_the_spells_cannot_identify_is_named():
     data = short_panel(300, 8).assign(late=lambda d: (d["year"] > 2004) * d["id"] % 2)
     data.loc[data["year"] == 2004, "x"] = np.nan
-    with pytest.raises(tw.ConvergenceError, match="cannot estimate 'late'"):
+    with pytest.raises(tw.ConvergenceError, match="cannot estimate 'late'") as raised:
         orthogonal(data, "y ~ lag(y) + x + late | id + year")
+    assert raised.value.cause == "The orthogonal estimator cannot estimate 'late'"
     with pytest.raises(tw.ConvergenceError, match=r"lag\(y\)"):
         orthogonal(short_panel(300, 2))
 

@@ -10,7 +10,7 @@ import scipy
 from twoway_jax.errors import ConvergenceError
 from twoway_jax.solvers.newton import backtrack, on_host
 
-_MOST_STEPS, _MOST_COSTLY_STEPS = 60, 10
+_MOST_STEPS, _MOST_COSTLY_STEPS = 60, 10  # by a true Jacobian, where each pass gives one and where it does not
 _SHORTEST_STEP = 1e-3  # as a share of Newton's
 _MOST_GUESSED_STEPS = 12  # in a row
 _MOST_GROWTH = 3.0  # from one guessed step to the next. A step that overshoots still mends the guess
@@ -70,9 +70,8 @@ class Inverse:
 
     def updated(self, step: np.ndarray, fall: np.ndarray) -> "Inverse":
         """Broyden's least change of the Jacobian under which a step (Q,) makes the equations fall so far (P,)."""
-        return replace(
-            self, square=self.square + np.outer(fall @ self.basis - self.square @ step, step / (step @ step))
-        )
+        miss = fall @ self.basis - self.square @ step
+        return replace(self, square=self.square + np.outer(miss, step / (step @ step)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +116,8 @@ def _next_length(search: RootSearch[Evaluated], inverse: Inverse, point: Evaluat
     """Of the step from a point; infinite where there is none."""
     if point is None or not np.isfinite(point.values).all():
         return np.inf
-    return search.length(inverse.along(point.values))
+    step = inverse.along(point.values)
+    return search.length(step) if np.isfinite(step).all() else np.inf
 
 
 def _by_guess(search: RootSearch[Evaluated], point: Evaluated, guess: Inverse) -> Evaluated:
@@ -157,5 +157,5 @@ def find_root(search: RootSearch[Evaluated], point: Evaluated, guess: Inverse | 
         step = inverse.times(point.values)
         if not np.isfinite(length) or not (found := backtrack(attempt, point, _SHORTEST_STEP, on_host)).accepted:
             break
-        point, guess = found.point, guess and inverse
+        point, guess = found.point, None if guess is None else inverse
     raise search.failure(point)

@@ -1,4 +1,4 @@
-"""Cut the rows into spells, and say from a spell's length how many paths it has and how much work it is."""
+"""Cut the rows into spells, and say from their lengths how many paths they have and how much work a fit is."""
 
 import numpy as np
 

@@ -12,14 +12,14 @@ from twoway_jax.core.panel import Params
 from twoway_jax.errors import TwowayError
 from twoway_jax.estimators.method import Effects, Mismatch, Record, Result, key_from
 from twoway_jax.estimators.moments.method import Means, MomentMethod, MomentResult
-from twoway_jax.estimators.moments.orthogonal import lengths, sensitivity
+from twoway_jax.estimators.moments.orthogonal import lengths
 from twoway_jax.estimators.moments.orthogonal.averages import spell_means
 from twoway_jax.estimators.moments.orthogonal.effects import IntegratedEffects, Posteriors
 from twoway_jax.estimators.moments.orthogonal.equations import OrthogonalEquations, SpellMoments
 from twoway_jax.estimators.moments.orthogonal.prior import Prior, fit_prior
 from twoway_jax.estimators.moments.orthogonal.sampling import Sampling
 from twoway_jax.estimators.moments.orthogonal.search import check_lags, solve, step_with_terms
-from twoway_jax.estimators.moments.orthogonal.sensitivity import Sensitivity
+from twoway_jax.estimators.moments.orthogonal.sensitivity import Sensitivity, notes_on_the_panel
 from twoway_jax.estimators.moments.orthogonal.spells import Spells
 from twoway_jax.estimators.moments.parameters import Sparse, ThetaLayout
 from twoway_jax.estimators.moments.roots import Inverse, Root
@@ -60,7 +60,7 @@ class OrthogonalResult(MomentResult[SpellMoments]):
     @cached_property
     def sensitivity(self) -> Sensitivity:
         """The root's moves under other settings."""
-        return Sensitivity(self.root)
+        return Sensitivity(self.root, ~self.key)
 
     @property
     def loglik(self) -> float:
@@ -81,20 +81,14 @@ class OrthogonalResult(MomentResult[SpellMoments]):
     def step_with_terms(self, wider: Problem, embedding: Sparse, basis: Sparse) -> Root[SpellMoments]:
         return step_with_terms(self.root.point, Spells.of(with_stayers(wider)), embedding, basis.toarray(), self.key)
 
-    @cached_property
-    def _draws_error(self) -> float | None:
-        if not sensitivity.most_paths_drawn(self.equations.spells):
-            return None
-        return self.sensitivity.draws_error(~self.key)
-
     def notes(self) -> list[str]:
-        return sensitivity.notes(self.equations)
+        return notes_on_the_panel(self.equations)
 
     def costly_notes(self) -> list[str]:
-        return sensitivity.notes_on_settings(self.sensitivity.worrying_moves, self._draws_error)
+        return self.sensitivity.notes()
 
     def facts(self) -> dict[str, str]:
-        return sensitivity.facts(self.equations, self._draws_error)
+        return self.sensitivity.facts()
 
     def record(self) -> Record:
         root, prior = self.root, self.equations.prior

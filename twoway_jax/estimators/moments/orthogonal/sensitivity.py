@@ -3,7 +3,6 @@
 They are the ridge, the drawn paths and the working prior, which to a summary's reader is a first guess.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -14,7 +13,6 @@ from twoway_jax.estimators.moments.orthogonal.equations import OrthogonalEquatio
 from twoway_jax.estimators.moments.orthogonal.lengths import n_drawn
 from twoway_jax.estimators.moments.orthogonal.prior import admits, other_priors
 from twoway_jax.estimators.moments.orthogonal.sampling import Subsample
-from twoway_jax.estimators.moments.orthogonal.spells import Spells
 from twoway_jax.estimators.moments.parameters import Sparse
 from twoway_jax.estimators.moments.roots import Root
 from twoway_jax.rules_of_thumb import (
@@ -34,6 +32,7 @@ class Sensitivity:
     """Each other choice costs one pass over the spells and one Newton step, with the root's own Jacobian."""
 
     root: Root[SpellMoments]
+    key: np.ndarray  # to draw other paths with
     _roots: dict[str, Root[SpellMoments] | None] = field(default_factory=dict)
 
     @cached_property
@@ -102,65 +101,70 @@ class Sensitivity:
         moves = {name: self._moves(name) for name in self.variants if names}
         return {name: (names[one.argmax()], one.max()) for name, one in moves.items() if one.max() > WORRYING_MOVE}
 
-    def draws_error(self, key: np.ndarray) -> float:
+    @cached_property
+    def _most_paths_drawn(self) -> int:
+        """For the longest spell of any host; 0 if every spell's are listed."""
+        spells = self.root.point.equations.spells
+        return n_drawn(spells.problem, int(spells.problem.devices.from_each_host(spells.length.max()).max()))
+
+    @cached_property
+    def _draws_error(self) -> float:
         """The largest s.d. that the drawn paths give a coefficient, in standard errors: some are drawn again."""
+        if not self._most_paths_drawn:
+            return 0.0
         equations = self.root.point.equations
-        again = equations.on(equations.sampling.subsample(_SPELLS_FOR_THE_DRAWS)).with_drawn_paths(key)
+        again = equations.on(equations.sampling.subsample(_SPELLS_FOR_THE_DRAWS)).with_drawn_paths(self.key)
         variances = again.spells.mean(self._changes(again) ** 2) / (2 * equations.spells.count)
         return float(np.sqrt(variances.max(initial=0.0)))
 
+    def facts(self) -> dict[str, str]:
+        """The lines at the head of the summary."""
+        equations = self.root.point.equations
+        spells, total = equations.spells, equations.spells.problem.devices.total
+        spreads = ", ".join(f"{spread:.3g}" for spread in np.linalg.norm(equations.prior.root, axis=1))
+        found = {
+            "Unit effects": f"not estimated; a first guess (normal, s.d. {spreads}) that sensitivity() checks",
+            "Ridge": f"{equations.ridge:g}; a smaller one relies less on that guess",
+            "Likelihood": "averaged over that guess, so not comparable with another method's",
+        }
+        if self._most_paths_drawn:
+            found["Simulation"] = (
+                f"{self._most_paths_drawn} histories of the outcome for each long unit; "
+                f"adds noise of up to {self._draws_error:.2f} standard errors"
+            )
+        if (subsample := equations.sampling.usual) is not None:
+            share = total(subsample.is_taken.sum()) / total(len(spells.length))
+            found["Subsample"] = (
+                f"{share:.0%} of the units give the first guess, and the derivatives in the standard errors"
+            )
+        return found
 
-def most_paths_drawn(spells: Spells) -> int:
-    """For the longest spell of any host; 0 if every spell's are listed."""
-    return n_drawn(spells.problem, int(spells.problem.devices.from_each_host(spells.length.max()).max()))
-
-
-def facts(equations: OrthogonalEquations, draws_error: float | None) -> dict[str, str]:
-    """The lines at the head of the summary."""
-    spells, total = equations.spells, equations.spells.problem.devices.total
-    spreads = ", ".join(f"{spread:.3g}" for spread in np.linalg.norm(equations.prior.root, axis=1))
-    found = {
-        "Unit effects": f"not estimated; a first guess (normal, s.d. {spreads}) that sensitivity() checks",
-        "Ridge": f"{equations.ridge:g}; a smaller one relies less on that guess",
-        "Likelihood": "averaged over that guess, so not comparable with another method's",
-    }
-    if draws_error is not None:
-        found["Simulation"] = (
-            f"{most_paths_drawn(spells)} histories of the outcome for each long unit; "
-            f"adds noise of up to {draws_error:.2f} standard errors"
-        )
-    if (subsample := equations.sampling.usual) is not None:
-        share = total(subsample.is_taken.sum()) / total(len(spells.length))
-        found["Subsample"] = (
-            f"{share:.0%} of the units give the first guess, and the derivatives in the standard errors"
-        )
-    return found
-
-
-def notes_on_settings(moves: Mapping[str, tuple[str, float]], draws_error: float | None) -> list[str]:
-    """On the large `moves` under other settings, and the drawn paths' noise. Both are in standard errors."""
-    found: list[str] = []
-    if moves:
-        sizes = (
-            f"{name} moves by about {size:.1f} standard errors under '{variant}'"
-            if np.isfinite(size)
-            else f"there is no estimate under '{variant}'"
-            for variant, (name, size) in moves.items()
-        )
-        text = (
-            f"Report the range that sensitivity() gives beside the estimates: {listing(sizes)}. The units have too few "
-            "consecutive rows for the data alone to settle them, so the first guess of the unit effects matters."
-        )
-        found.append(Caution(text, "The estimates are sensitive to the estimator's settings."))
-    if draws_error is not None and draws_error > NOTABLE_DRAWS_ERROR:
-        found.append(
-            f"Report the seed with the estimates: another would move some by about {draws_error * 2**0.5:.2f} standard "
-            "errors, since the outcome has too many possible histories to list. The standard errors include this noise."
-        )
-    return found
+    def notes(self) -> list[str]:
+        """On the large moves under other settings, and the drawn paths' noise."""
+        found: list[str] = []
+        if moves := self.worrying_moves:
+            sizes = (
+                f"{name} moves by about {size:.1f} standard errors under '{variant}'"
+                if np.isfinite(size)
+                else f"there is no estimate under '{variant}'"
+                for variant, (name, size) in moves.items()
+            )
+            text = (
+                f"Report the range that sensitivity() gives beside the estimates: {listing(sizes)}. The units have too "
+                "few consecutive rows for the data alone to settle them, so the first guess of the unit effects "
+                "matters."
+            )
+            found.append(Caution(text, "The estimates are sensitive to the estimator's settings."))
+        if self._draws_error > NOTABLE_DRAWS_ERROR:
+            found.append(
+                "Report the seed with the estimates: another would move some by about "
+                f"{self._draws_error * 2**0.5:.2f} standard errors, since the outcome has too many possible histories "
+                "to list. The standard errors include this noise."
+            )
+        return found
 
 
-def notes(equations: OrthogonalEquations) -> list[str]:
+def notes_on_the_panel(equations: OrthogonalEquations) -> list[str]:
     """What to check or to do."""
     spells, problem, found = equations.spells, equations.spells.problem, []
     if problem.n_kept / problem.devices.total(len(spells.length)) <= VERY_SHORT_PANEL:
