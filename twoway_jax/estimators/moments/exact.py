@@ -1,21 +1,21 @@
 """What the two estimators share that remove the units' effects exactly, by conditioning or by differencing."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, Generic, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import scipy
 
 from twoway_jax.core.layout import UNIT
 from twoway_jax.covariances.covariance import Covariance
-from twoway_jax.errors import Caution, ConvergenceError
+from twoway_jax.errors import Caution
 from twoway_jax.estimators.method import Effects, Mismatch, Record
 from twoway_jax.estimators.moments.batches import BatchedDesign
 from twoway_jax.estimators.moments.method import Means, MomentMethod, MomentResult
 from twoway_jax.estimators.moments.parameters import Sparse, identified_effects, membership, within_products
-from twoway_jax.estimators.moments.roots import Evaluated, Inverse, Root, find_root
+from twoway_jax.estimators.moments.roots import Evaluated, Inverse, Root, RootSearch, find_root
 from twoway_jax.estimators.moments.scope import columns_per_row, with_stayers
 from twoway_jax.preparation.first_fit import FirstFit
 from twoway_jax.preparation.options import Options
@@ -27,8 +27,8 @@ _ENTRIES_AT_ONCE = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class ExactEquations(ABC, Generic[Evaluated]):
-    """A `RootSearch` in which each pass gives the true Jacobian too."""
+class ExactEquations(RootSearch[Evaluated]):
+    """Each pass gives the true Jacobian too, and a step is as long as it moves any row's index."""
 
     design: BatchedDesign
 
@@ -37,18 +37,9 @@ class ExactEquations(ABC, Generic[Evaluated]):
         """The equations of a problem's kept rows."""
         return cls(BatchedDesign(problem))
 
-    @property
-    @abstractmethod
-    def tolerance(self) -> float:
-        """How far the last step may move a row's index."""
-
     @abstractmethod
     def at(self, theta: np.ndarray) -> Evaluated:
-        """One pass over the rows."""
-
-    @abstractmethod
-    def failure(self, point: Evaluated) -> ConvergenceError:
-        """What to raise when no root is found."""
+        """Every θ is admitted."""
 
     @cached_property
     def basis(self) -> Sparse:
@@ -60,11 +51,9 @@ class ExactEquations(ABC, Generic[Evaluated]):
         return membership(free, design.size).T
 
     def length(self, step: np.ndarray) -> float:
-        """A bound on how far a step (Q,) moves any row's index."""
         return self.design.reach(self.basis @ step)
 
     def inverse_at(self, point: Evaluated) -> Inverse:
-        """The inverse of the point's Jacobian."""
         return Inverse.of(point, self.basis)
 
 

@@ -45,15 +45,6 @@ class Posteriors:
         """(d, N) the effects' posterior means."""
         return np.asarray(self.centres + self.offsets @ self.chances.T)
 
-    def around_means(self, units: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """For each node: its distance (d, m) from these units' means, and its chance (m,)."""
-        from_means = (self.centres - self.means)[:, units]
-        for offset, chances in zip(self.offsets.T, self.chances.T, strict=True):
-            yield (
-                np.nan_to_num(from_means + offset[:, None]),
-                np.nan_to_num(chances[units], nan=1 / len(self.offsets.T)),
-            )
-
     @property
     def variances(self) -> np.ndarray:
         """(d, N) the effects' posterior variances."""
@@ -77,4 +68,7 @@ class IntegratedEffects(Effects):
         return variances, f"{source} {covariance.label}"
 
     def around(self, units: np.ndarray) -> Iterator[tuple[Any, Any]]:
-        return self.posteriors.around_means(units)
+        posteriors = self.posteriors
+        from_means, even = (posteriors.centres - posteriors.means)[:, units], 1 / len(posteriors.chances.T)
+        for offset, chances in zip(posteriors.offsets.T, posteriors.chances.T, strict=True):
+            yield np.nan_to_num(from_means + offset[:, None]), np.nan_to_num(chances[units], nan=even)

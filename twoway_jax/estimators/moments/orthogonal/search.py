@@ -12,7 +12,7 @@ from twoway_jax.estimators.moments.orthogonal.prior import admits
 from twoway_jax.estimators.moments.orthogonal.sampling import Sampling
 from twoway_jax.estimators.moments.orthogonal.spells import Spells
 from twoway_jax.estimators.moments.parameters import Sparse, identified_effects, within_products
-from twoway_jax.estimators.moments.roots import Inverse, Root, find_root
+from twoway_jax.estimators.moments.roots import Inverse, Root, RootSearch, find_root
 from twoway_jax.problem.problem import SEPARATES, Problem
 
 # Distances are in one spell's standard errors, so with N spells a fit's standard error is 1/√N.
@@ -58,8 +58,8 @@ def _directions(spells: Spells) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class _WhitenedSearch:
-    """A `RootSearch` along the basis in which the moments' mean square, which is about their Jacobian, is I."""
+class _WhitenedSearch(RootSearch[SpellMoments]):
+    """The search along the basis in which the moments' mean square, which is about their Jacobian, is I."""
 
     equations: OrthogonalEquations
     basis: np.ndarray
