@@ -10,14 +10,14 @@ import scipy
 
 from twoway_jax.errors import ConvergenceError
 from twoway_jax.estimators.moments.orthogonal import kernels
-from twoway_jax.estimators.moments.orthogonal.batches import gathered, picked
 from twoway_jax.estimators.moments.orthogonal.cells import Nodes
 from twoway_jax.estimators.moments.orthogonal.kernels import Integral
 from twoway_jax.estimators.moments.orthogonal.sampling import Sampling
-from twoway_jax.estimators.moments.orthogonal.spells import Block, Sparse, Spells
+from twoway_jax.estimators.moments.orthogonal.spells import SpellBlock, Spells
+from twoway_jax.estimators.moments.parameters import Sparse
 
 
-class Rule(NamedTuple):
+class NodeRule(NamedTuple):
     """How far the nodes reach, and how fine they are."""
 
     reach: float  # in the prior's standard deviations
@@ -27,10 +27,10 @@ class Rule(NamedTuple):
 
 # By the effect's dimension. The work grows with the square of the nodes, so the larger grids are coarser.
 _RULES = {
-    1: Rule(4.0, 1.2, (16, 20, 24, 32, 40, 48, 64, 96, 128)),
-    2: Rule(3.75, 1.6, (8, 10, 12, 16, 20, 24)),
-    3: Rule(3.5, 1.8, (6, 8, 10)),
-    4: Rule(3.25, 1.8, (5, 6, 7)),
+    1: NodeRule(4.0, 1.2, (16, 20, 24, 32, 40, 48, 64, 96, 128)),
+    2: NodeRule(3.75, 1.6, (8, 10, 12, 16, 20, 24)),
+    3: NodeRule(3.5, 1.8, (6, 8, 10)),
+    4: NodeRule(3.25, 1.8, (5, 6, 7)),
 }
 _SHRINKAGE = 1e-5  # of c and the effects. It settles redundant ones, and holds those that would run off
 _NARROWEST = 0.25  # in one row's standard error. A narrower prior would guard against no other
@@ -97,12 +97,9 @@ def _covariates(spells: Spells) -> np.ndarray:
 def integrate(spells: Spells, theta: np.ndarray, centres: np.ndarray, nodes: Nodes) -> list[Integral]:
     """The random-effects likelihood of each block's spells."""
 
-    def of_block(block: Block) -> Integral:
-        inputs = picked((block.data._replace(drawn=None), block.locals_at(theta, centres)))
-        calls = spells.calls(
-            block, lambda *batch: kernels.integrals(block.form, *batch, nodes), inputs, len(nodes.mass), 0.1
-        )
-        return Integral(*gathered(calls))
+    def of_block(block: SpellBlock) -> Integral:
+        inputs = block.data._replace(drawn=None), block.locals_at(theta, centres)
+        return Integral(*spells.run(block, kernels.integrals, inputs, nodes, 0.1))
 
     return [of_block(block) for block in spells.blocks]
 
@@ -133,7 +130,7 @@ class _RandomEffects:
 
     @cached_property
     def is_effect(self) -> np.ndarray:
-        return np.arange(self.spells.n_parameters) >= len(self.spells.problem.names)
+        return np.arange(self.spells.layout.size) >= self.spells.layout.n_common
 
     @cached_property
     def start(self) -> np.ndarray:
@@ -149,7 +146,7 @@ class _RandomEffects:
     def unpack(self, at: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """θ, the centres and the root."""
         spells, problem, lower = self.spells, self.spells.problem, np.tril_indices(self.dim)
-        theta, slopes, entries = np.split(at, [spells.n_parameters, len(at) - len(lower[0])])
+        theta, slopes, entries = np.split(at, [spells.layout.size, len(at) - len(lower[0])])
         root = np.zeros((self.dim, self.dim))
         root[lower] = entries
         level = 0.0 if problem.sample.offset is None else -spells.mean(problem.sample.offset[spells.first_row])
@@ -178,7 +175,7 @@ class _RandomEffects:
         """Any prior will do for the estimator, so a search that stalls just ends."""
         top = self.height(at, prior)
         if not np.isfinite(top.value):
-            raise ConvergenceError("The orthogonal estimator cannot start from this offset: rescale it.")
+            raise ConvergenceError("The orthogonal estimator cannot start from this offset.", "Rescale it.")
         for n_steps in _ROUNDS:
             top, has_ended = self._round(top, prior, n_steps)
             if has_ended:
