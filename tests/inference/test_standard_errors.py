@@ -179,7 +179,7 @@ def test_other_spellings_of_vcov_get_ours(vcov, advice):
 
 @pytest.mark.slow
 def test_a_study_has_a_fits_clustered_level_and_it_matches_the_spread():
-    design = {"family": "poisson", "n_units": 200, "n_periods": 6, "unit_mean": -2}
+    design = {"family": "poisson", "n_units": 1500, "n_periods": 6, "unit_mean": -2}  # some 130 events
     study = tw.study(**design, estimators={"a": {"vcov": BY_ID}}, replications=300, level=True, population=False)
     assert study.table()["SE/SD"].between(0.88, 1.12).all()
     panel = tw.simulate(**design)

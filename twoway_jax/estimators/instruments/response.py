@@ -57,7 +57,7 @@ def loadings_in(coef: np.ndarray, problem: Problem, stage: FirstStage) -> np.nda
 
 
 @dataclass(frozen=True, eq=False)
-class Response:
+class FirstStageResponse:
     """The derivatives of a second stage in the slopes of m first stages with K terms each."""
 
     first: FirstFit
@@ -65,7 +65,7 @@ class Response:
     of_index: dict[tuple[int, int], np.ndarray]  # (d, S, C), for the terms that the second stage lacks
 
     @classmethod
-    def of(cls, loadings: np.ndarray, first: FirstFit, stage: FirstStage) -> "Response":
+    def of(cls, loadings: np.ndarray, first: FirstFit, stage: FirstStage) -> "FirstStageResponse":
         """The response where the residuals have these coefficients (m, d), with the weights of the MLE."""
         (problem, mle), regressed = first, stage.problem
         of_coef, of_index = np.zeros((len(stage.regressions), len(problem.names), len(regressed.terms))), {}

@@ -16,7 +16,7 @@ from twoway_jax.covariances.jackknives import ClusterJackknife, PairJackknife
 from twoway_jax.covariances.sandwich import Sandwich
 from twoway_jax.errors import Caution, TwowayError, listing, warn
 from twoway_jax.estimators.instruments.first_stage import FirstStage
-from twoway_jax.estimators.instruments.response import Response, loadings_in
+from twoway_jax.estimators.instruments.response import FirstStageResponse, loadings_in
 from twoway_jax.estimators.method import Averages, Effects, Record, Result
 from twoway_jax.formula.trees import variables_in
 from twoway_jax.preparation.first_fit import FirstFit
@@ -138,13 +138,15 @@ class ControlledResult(Result):
         return self.plain.unrefined
 
     @cached_property
-    def _response(self) -> Response:
-        return Response.of(self.loadings, self.first, self.stage)
+    def _response(self) -> FirstStageResponse:
+        return FirstStageResponse.of(self.loadings, self.first, self.stage)
 
     @cached_property
-    def _response_at_mle(self) -> Response:
+    def _response_at_mle(self) -> FirstStageResponse:
         problem, mle = self.first
-        return Response.of(loadings_in(np.asarray(mle.params.common), problem, self.stage), self.first, self.stage)
+        return FirstStageResponse.of(
+            loadings_in(np.asarray(mle.params.common), problem, self.stage), self.first, self.stage
+        )
 
     def _with_first_stage(self, second: Influence, gradients: Callable[[], np.ndarray]) -> Influence:
         """Given the residuals, the second stage's scores have mean zero, so under the model the variances add."""
