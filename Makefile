@@ -17,7 +17,7 @@ test: $(VENV)/.test
 	$(BIN)/pytest -q -n auto --dist loadfile
 
 test-slow: $(VENV)/.test
-	$(BIN)/pytest -q -n auto --dist loadfile -m slow
+	$(BIN)/pytest -q -n auto --dist worksteal -m slow
 
 test-versions: test-lowest test-newest
 

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from twoway_jax.core import buckets
-from twoway_jax.runtime.compiled import forget_programs
+from twoway_jax.runtime.compiled import forget_programs, many_fits
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED_DATA = ROOT.parent / "shared" / "data"
@@ -41,6 +41,13 @@ def as_users():
     yield
     jax.config.update("jax_disable_most_optimizations", True)
     forget_programs()
+
+
+@pytest.fixture
+def optimised(as_users):
+    """For a test that runs its programs for longer than they take to compile: optimise them, even on a small panel."""
+    with many_fits(1_000):
+        yield
 
 
 @pytest.fixture

@@ -148,6 +148,7 @@ def test_advice_on_the_remaining_bias_can_be_followed(options, advice):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("family", ["logit", "probit"])
+@pytest.mark.usefixtures("as_users")
 def test_with_unit_trends_it_leaves_little_of_a_large_bias(family):
     scenario = Trends(family, 12_000, 10)
     fit = tw.fit(scenario.formula, scenario.replication(0, 0).data, family, "auto")

@@ -52,6 +52,7 @@ def test_a_linear_model_with_a_lag_and_a_predetermined_regressor():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_a_negative_binomial_gets_its_dispersion_too():
     design = replace(COUNTS, family="negbin", n_units=1000, feedback=0.3, persistence=0.3)
     assert_recovers([fitted(design, number).tidy() for number in range(100)], [0.4, 0.2, 0.5])

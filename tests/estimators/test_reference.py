@@ -65,6 +65,7 @@ def test_long_run_participation(shared):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("outcome", "family"), [("newhsat", "ologit"), ("docvis", "poisson"), ("docvis", "negbin")])
+@pytest.mark.usefixtures("optimised")
 def test_whole_health_panel_by_penalty_and_posterior(outcome, family, shared):
     formula, data = f"{outcome} ~ hhinc + hhkids + working | id + year", shared("german_health.csv")
     penalty, posterior = (tw.fit(formula, data, family, method) for method in ("penalty", "posterior"))

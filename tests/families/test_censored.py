@@ -118,6 +118,7 @@ def test_the_truncated_poisson_is_that_of_statsmodels_and_units_of_ones_stay_at_
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "penalty"])
+@pytest.mark.usefixtures("as_users")
 def test_a_tobit_at_five_periods_is_within_two_percent(method):
     sim = tw.simulate("tobit", 20_000, 5, sigma=1.5, unit_sd=1, z_unit_loading=0.2)
     fit = tw.fit(sim.formula, sim.data, "tobit", method)

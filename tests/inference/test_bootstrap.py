@@ -32,6 +32,7 @@ def redrawn(fit, seed=0):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("as_users")
 def test_the_bootstrap_removes_most_of_the_mles_bias():
     estimators = {"mle": {"method": "mle"}, "once": {"method": "mle", "bootstrap": 2}}
     estimators["twice"] = estimators["once"] | {"iterations": 2}

@@ -94,6 +94,7 @@ def test_the_effect_on_the_treated_is_judged_and_tested_as_the_law_of_one_cohort
         ("gaussian", "mle", [10] * 6, 3),
     ],
 )
+@pytest.mark.usefixtures("as_users")
 def test_it_holds_its_size_and_rejects_less_than_clustered_errors_do(family, method, sizes, n_treated):
     """The states' shocks are random walks, and the law does nothing."""
     data, rng, p_values = simulated(), np.random.default_rng(0), []

@@ -117,6 +117,7 @@ def test_score_test_is_that_of_the_exact_integrated_likelihood():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_both_tests_hold_their_size():
     truth, found = "lag_y = 0.5, x = 0.8", []
     for seed in range(200):
@@ -131,6 +132,7 @@ def test_both_tests_hold_their_size():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_the_score_test_holds_its_size_in_a_short_dynamic_probit():
     fits = (
         tw.fit(panels.FORMULA, panels.simulated("probit", 167, 8, seed), "probit", seed=seed) for seed in range(200)

@@ -178,6 +178,7 @@ def test_other_spellings_of_vcov_get_ours(vcov, advice):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("as_users")
 def test_a_study_has_a_fits_clustered_level_and_it_matches_the_spread():
     design = {"family": "poisson", "n_units": 1500, "n_periods": 6, "unit_mean": -2}  # some 130 events
     study = tw.study(**design, estimators={"a": {"vcov": BY_ID}}, replications=300, level=True, population=False)
