@@ -91,7 +91,7 @@ def test_an_estimator_that_costs_too_much_is_passed_over_and_priced():
 
 def test_a_failure_of_the_first_choice_is_told(monkeypatch):
     def fail(*_):
-        raise tw.ConvergenceError("The moments have no root. Try another method.")
+        raise tw.ConvergenceError("The moments have no root.", "Try another method.")
 
     monkeypatch.setattr(Orthogonal, "fit", fail)
     fit = tw.fit(DYNAMIC, short_panel(), method="auto")

@@ -77,5 +77,5 @@ def test_cross_check_runs_independent_chains_that_agree(fit, sampler):
 
 @pytest.mark.parametrize("name", ["diagnostics", "cross_check", "to_arviz"])
 def test_a_fit_without_draws_is_refused(name):
-    with pytest.raises(tw.TwowayError, match=f"`{name}` works on draws, and method='penalty' makes none"):
+    with pytest.raises(tw.TwowayError, match=f"`{name}`.* works on draws, and method='penalty' makes none"):
         getattr(panels.fitted(), name)()

@@ -127,7 +127,7 @@ def test_a_refined_replication_is_a_refined_fit():
         ({"estimators": {"a": {"method": "mle", "correction": "SE"}}}, "`correction` has no meaning"),
         ({"estimators": {"a": {"correction": "AR"}}}, "'a'.*does not suit"),
         ({"estimators": {"a": {"method": "posterior", "sampler": tw.MH()}}}, "`draws`"),
-        ({"estimators": {"a": {"method": "posterior", "bootstrap": 9}}}, "cannot be bootstrapped"),
+        ({"estimators": {"a": {"method": "posterior", "bootstrap": 9}}}, "`bootstrap` does not suit"),
         ({"estimators": {"a": {"iterations": 2}}}, "without `bootstrap`"),
         ({"estimators": {"a": {"vcov": {"CRV1": "w"}}}}, "Cannot cluster by 'w'"),
         ({"unit_mean": 50}, "first 20 panels.*1 in every complete row"),

@@ -59,7 +59,7 @@ _REPEATS = Rule(
 )
 _NO_DRAWS = Rule(lambda fit: not fit.method.has_draws, "it works on draws, and method={method} makes none")
 _NO_EFFECTS = Rule(
-    lambda fit: fit.method.whole_units, "it has no meaning for method={method}, which removes the units' effects"
+    lambda fit: fit.method.whole_units, "it has no meaning for method={method}, which estimates no unit's effect"
 )
 
 _ROW_WEIGHTS = Rule(
@@ -72,8 +72,8 @@ _ROW_COPIES = Rule(
     "Use method='mle', or repeat the rows in the data and pass repeats=True.",
 )
 _SMALL_WEIGHTS = Rule(
-    lambda fit: fit.sample.weights.are_given and fit.sum_of_unit_weights < 2,
-    "the units' weights sum to less than 2, which a correction takes for their number",
+    lambda fit: fit.sample.weights.are_given and (total := fit.sum_of_unit_weights) < 2 and f"{total:.3g}",
+    "the units' weights sum to {found}, less than two, which a correction takes for their number",
     'Pass weights_type="aweights", which scales them to a mean of one.',
 )
 _OF_A_CORRECTION = (_ROW_COPIES, _SMALL_WEIGHTS)
@@ -161,7 +161,7 @@ _METHODS = {
         ),
     ),
     "orthogonal": _unless(
-        _AUTO,
+        "Use method='auto' or 'analytical'.",
         *_OF_A_CORRECTION,
         _QUASI,
         Rule(
@@ -252,11 +252,11 @@ _OPTIONS = {
 _TOGETHER = "under method={method} a unit's rows enter together"
 _PARTS_UNITS = Rule(
     lambda fit: fit.method.whole_units and fit.group_that_parts_units,
-    f"{_TOGETHER}, so a cluster must hold whole units, and {{found}} varies within one",
+    f"{_TOGETHER}, so a cluster must hold whole units, and {{found!r}} varies within one",
 )
 _OF_LAGS = (
     Rule(
-        lambda fit: fit.covariance.has_lags and fit.method.whole_units, f"{_TOGETHER}, and cannot be linked by period"
+        lambda fit: fit.covariance.has_lags and fit.method.whole_units, f"{_TOGETHER}, so it cannot link them by period"
     ),
     Rule(
         lambda fit: (
@@ -396,7 +396,7 @@ _QUESTIONS = {
         ),
         Rule(
             lambda fit: fit.sample.weights.are_given,
-            "the fit has weights, and each copy that a weight counts needs its own draw",
+            "a weight counts copies of a row, and each copy needs its own draw",
             "Repeat the units in the data, or keep this fit.",
         ),
         _LAGS_NOT_REBUILT,
