@@ -112,16 +112,17 @@ def test_each_reaches_averages_tests_and_saved_fits(vcov, tmp_path):
 def test_an_indefinite_covariance_loses_its_negative_eigenvalues():
     with pytest.warns(tw.TwowayWarning, match="negative eigenvalues"):
         fit, (used, influences) = mle().with_vcov(SPACE | {"Conley": 1900}), dense_influences()
-    values, vectors = np.linalg.eigh(influences.T @ (km(used) <= 1900) @ influences)
+    units = np.outer(robust := np.linalg.norm(influences, axis=0), robust)
+    values, vectors = np.linalg.eigh(influences.T @ (km(used) <= 1900) @ influences / units)
     assert values[0] < 0
-    np.testing.assert_allclose(fit.vcov(), vectors * np.maximum(values, 0) @ vectors.T, rtol=1e-4)
+    np.testing.assert_allclose(fit.vcov(), vectors * np.maximum(values, 0) @ vectors.T * units, rtol=1e-4)
     np.testing.assert_allclose(fit.ape(scale="index")[ERROR].loc[TERMS], fit.se(), rtol=1e-4)
     assert "not positive semi-definite" in str(fit.notes) and "wide for the map" in str(fit.notes)
 
 
 def test_the_repair_of_the_slopes_does_not_depend_on_the_other_parameters():
     matrix = np.array([[1.0, 0.5, 3.0], [0.5, 1.0, 0.0], [3.0, 0.0, 4.0]])
-    repaired = semidefinite(matrix, 2)
+    repaired = semidefinite(matrix, 2, lambda: np.ones(3))
     np.testing.assert_allclose(block_diag(repaired[:2, :2], repaired[2, 2]), block_diag(matrix[:2, :2], 4.0))
     assert np.linalg.eigvalsh(repaired)[0] == pytest.approx(0, abs=1e-12)
 

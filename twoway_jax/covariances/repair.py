@@ -1,5 +1,6 @@
 """The repair of a covariance that is not positive semi-definite."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -17,19 +18,21 @@ def _roots(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return vectors * sizes, (vectors / sizes).T
 
 
-def semidefinite(matrix: np.ndarray, n_slopes: int) -> np.ndarray:
+def semidefinite(matrix: np.ndarray, n_slopes: int, sizes: Callable[[], np.ndarray]) -> np.ndarray:
     """The matrix itself, or with its negative eigenvalues set to zero (Cameron, Gelbach and Miller 2011).
 
-    The slopes are repaired by themselves, as in fixest, so that they do not depend on a scale's or a cutoff's units.
+    Each estimate is measured in its `sizes`, or the result would depend on the regressors' units. The slopes are
+    repaired by themselves, so that they do not depend on a scale or a cutoff either.
     """
     scale = np.maximum(np.abs(np.diagonal(matrix)), np.finfo(float).tiny) ** -0.5
     if np.linalg.eigvalsh(matrix * scale * scale[:, None]).min(initial=0.0) > -_ROUNDING:
         return matrix
-    slopes, extras = slice(n_slopes), slice(n_slopes, None)
+    units = np.outer(positive := np.maximum(sizes(), np.finfo(float).tiny ** 0.25), positive)
+    matrix, slopes, extras = matrix / units, slice(n_slopes), slice(n_slopes, None)
     (first, undo_first), (second, undo_second) = _roots(matrix[slopes, slopes]), _roots(matrix[extras, extras])
     left, correlations, right = np.linalg.svd(undo_first @ matrix[slopes, extras] @ undo_second.T, False)
     cross = first @ (left * np.minimum(correlations, 1.0)) @ right @ second.T
-    return np.block([[first @ first.T, cross], [cross.T, second @ second.T]])
+    return units * np.block([[first @ first.T, cross], [cross.T, second @ second.T]])
 
 
 class Repair(NamedTuple):
@@ -55,7 +58,7 @@ class Repair(NamedTuple):
             return Caution(f"{fact}. It is kept as it was saved: fit again to have it repaired. {remedy}")
         before, after = np.diagonal(self.before), np.maximum(np.diagonal(self.after), np.finfo(float).tiny)
         ratios = np.sqrt(np.maximum(before, 0.0) / after)
-        repaired = f"{fact}, so its negative eigenvalues were set to zero, as in fixest."
+        repaired = f"{fact}, so its negative eigenvalues were set to zero."
         if ratios.min() > 1 - SLIGHT_REPAIR:
             return f"{repaired} No standard error changed by over {SLIGHT_REPAIR:.0%}."
         worst = ratios.argmin()

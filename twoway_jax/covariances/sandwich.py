@@ -227,8 +227,13 @@ class Sandwich(Covariance):
         """The coefficients' covariance before and after its repair, where one may be needed."""
         if self.fitted is None or not self._may_be_indefinite:
             return None
-        found = self._unrepaired(self.fitted.influence)
-        return Repair(found, semidefinite(found, len(found) - self.problem.model.n_extras))
+        influence = self.fitted.influence
+
+        def robust_errors() -> np.ndarray:
+            return np.array([np.linalg.norm(self._by_row.sums(self.weighted(rows))) for rows in influence.rows()])
+
+        found = self._unrepaired(influence)
+        return Repair(found, semidefinite(found, len(found) - self.problem.model.n_extras, robust_errors))
 
     def _repair_notes(self) -> list[str]:
         if self._repair is None or not self._repair.is_needed:

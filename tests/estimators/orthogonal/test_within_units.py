@@ -78,3 +78,9 @@ def test_a_step_for_an_added_column_is_the_wider_fit_when_its_coefficient_is_zer
     assert abs(rows.sum() - wider.coef()["noise"]) < 0.05 * wider.se()["noise"]
     by_unit = np.bincount(wider._first.problem.sample.unit, rows)
     assert np.linalg.norm(by_unit) == pytest.approx(wider.se()["noise"], rel=0.05)
+
+
+def test_the_rounding_in_a_demeaned_regressor_is_no_covariate_of_the_working_prior():
+    data = short_panel().assign(x=lambda d: d["x"] - d["x"].groupby(d["id"]).transform("mean"))
+    plain, scaled = (tw.fit("y ~ x | id + year", data.assign(x=k * data["x"]), "logit", "orthogonal") for k in (1, 7))
+    np.testing.assert_allclose(7 * scaled.tidy().iloc[0, :2], plain.tidy().iloc[0, :2], rtol=1e-6)

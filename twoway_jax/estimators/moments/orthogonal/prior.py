@@ -87,7 +87,9 @@ def _covariates(spells: Spells) -> np.ndarray:
             w[:, place] = column[spells.first_row]
         else:
             w[:, place] = np.bincount(units, column[problem.kept])[spells.unit] / np.bincount(units)[spells.unit]
-    size = np.sqrt(spells.mean(w**2))
+    # Against the column's own size: one that is centred within units has means of mere rounding.
+    squares = problem.devices.total(np.array([column[problem.kept] @ column[problem.kept] for column in columns]))
+    size = np.sqrt(squares / problem.n_kept)
     w -= spells.mean(w)
     spread = np.sqrt(spells.mean(w**2))
     varies = spread > 1e-9 * size
