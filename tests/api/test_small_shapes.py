@@ -103,9 +103,20 @@ SWEEP = [
 ]
 
 
+# These estimators take their standard errors from the units, and here have too few. No other case may fail.
+TOO_FEW_UNITS = {
+    "mlogit-orthogonal-3-8-12-id+year": "too few units",
+    "ppml-differenced-0-10-1-year": "clustering needs at least two",
+}
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("case", SWEEP, ids=str)
 def test_every_family_and_method_on_small_shapes(case, monkeypatch):
+    if str(case) in TOO_FEW_UNITS:
+        with pytest.raises(tw.TwowayError, match=TOO_FEW_UNITS[str(case)]):
+            estimates(case, True, monkeypatch)
+        return
     padded, unpadded = (estimates(case, padded, monkeypatch) for padded in (True, False))
     assert (padded is None) == (unpadded is None)
     if padded is not None:
