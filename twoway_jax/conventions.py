@@ -20,7 +20,6 @@ class Conventions:
     effect_noise_in_partial_effects: bool = True  # a sandwich adds the fixed effects' noise that its clusters hide
     orthogonal_within_units: bool = True  # the orthogonal estimator's θ acts through changes within a unit only
     orthogonal_samples_by_data: bool = True  # it orders units by their data, to seed paths and to take a subsample
-    orthogonal_terms_by_name: bool = True  # in that order, it takes the terms by name and not as they are written
     bootstrap_keeps_sandwich: bool = True  # a bootstrapped fit keeps the robust errors that it was made with
     repairs_covariances: bool = True  # one that is not positive semi-definite loses its negative eigenvalues
     infers_pairs: bool = True  # sets such as o^year and d^year make o^d a network's pairs, with effects or without

@@ -19,6 +19,7 @@ def counts(level, dispersion=0.0, seed=0):
 
 @pytest.mark.parametrize("level", [20, 28])
 @pytest.mark.parametrize(("family", "dispersion"), [("poisson", 0.0), ("negbin", 0.5)])
+@pytest.mark.slow
 def test_huge_counts_recover_the_truth(family, dispersion, level):
     fit = tw.fit(STATIC, counts(level, dispersion), family)
     assert (np.abs(fit.coef() - [1, 0, dispersion][: len(fit.coef())]) < 3.5 * fit.se()).all()

@@ -115,6 +115,7 @@ def test_overdispersed_counts_get_clustered_standard_errors_and_poisson_counts_d
     assert tw.fit(scenario.formula, data, "poisson", "auto").vcov_type.startswith("model")
 
 
+@pytest.mark.slow
 def test_the_bootstrap_with_feedback_recovers_what_the_correction_alone_misses():
     scenario = OutcomeFeedback(n_units=8000)
     data, truth = scenario.replication(0, 0).data, [0.8, 0.5]

@@ -10,6 +10,8 @@ from scipy import optimize, stats
 
 import twoway_jax as tw
 
+pytestmark = pytest.mark.slow  # each example compiles a family of its own
+
 
 @pytest.fixture(scope="module")
 def page():

@@ -47,6 +47,7 @@ def tiny_posterior():
 @pytest.mark.parametrize(
     "sampler", [tw.MH(draws=3000), tw.NUTS(draws=800), tw.MH(blocking="paper", draws=4000)], ids=str
 )
+@pytest.mark.slow
 def test_a_tiny_panel_against_quadrature(sampler):
     fit = tw.fit("y ~ x | id + year", TINY, "poisson", "posterior", correction="PE", bandwidth=1, sampler=sampler)
     mean, spread = tiny_posterior()

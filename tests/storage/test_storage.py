@@ -202,5 +202,5 @@ def test_treatments_weights_slopes_and_limits_come_back(formula, options, path):
 
 def test_every_convention_has_its_value_for_the_released_formats():
     """A convention that no migration names would change the numbers of every file saved before it."""
-    named = {*migrations._NOT_IN_FORMAT_1, *migrations._NOT_IN_FORMAT_2, *migrations._NOT_IN_FORMAT_3}
+    named = {*migrations._NOT_IN_FORMAT_1, *migrations._NOT_IN_FORMAT_2}
     assert named == set(Conventions.__dataclass_fields__)

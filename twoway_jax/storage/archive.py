@@ -14,7 +14,7 @@ from twoway_jax.errors import TwowayError
 from twoway_jax.runtime.files import on_os_error, replacing
 from twoway_jax.storage.migrations import migrated
 
-FORMAT = 4
+FORMAT = 3
 _DOCUMENT = "twoway_jax.json"
 _FIRST_NAME = slice(30, 30 + len(_DOCUMENT))  # where a zip spells its first member's name
 _ARRAY = "$array"

@@ -6,7 +6,7 @@ import numpy as np
 
 Document = dict[str, Any]
 
-# The fields of `Conventions` that each format's fits were made without. A format lacks those of the later ones too.
+# The fields of `Conventions` that each format's fits were made without. Format 1 lacks those of format 2 as well.
 _NOT_IN_FORMAT_1 = (
     "merge_look_alike_ids",
     "read_coded_dates",
@@ -30,9 +30,6 @@ _NOT_IN_FORMAT_2: list[str] = [
 ]
 
 
-_NOT_IN_FORMAT_3 = ("orthogonal_terms_by_name",)
-
-
 def _from_1(document: Document) -> Document:
     document["options"]["plain"]["legacy"] = True
     return document | {"format": 2, "index": None, "separated": np.zeros(0, int), "basis": False}
@@ -51,12 +48,7 @@ def _from_2(document: Document) -> Document:
     return document | chosen | {"format": 3, "first_fit": first_fit, "result": result}
 
 
-def _from_3(document: Document) -> Document:
-    document["options"]["conventions"] |= dict.fromkeys(_NOT_IN_FORMAT_3, False)
-    return document | {"format": 4}
-
-
-_STEPS = {1: _from_1, 2: _from_2, 3: _from_3}
+_STEPS = {1: _from_1, 2: _from_2}
 
 
 def migrated(document: Document) -> Document:

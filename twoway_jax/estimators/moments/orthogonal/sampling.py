@@ -1,6 +1,6 @@
 """Put the spells in an order that their data alone decide, to seed their paths and to take subsamples.
 
-So neither depends on the units' labels, the order of the rows or the terms, or how the units are spread over hosts.
+So neither depends on the units' labels, on the order of the rows, or on how the units are spread over hosts.
 """
 
 from dataclasses import dataclass
@@ -80,10 +80,7 @@ class Sampling:
             if values is not None
         ]
         changes, levels, squares, by_period = [], [], [], np.cos(1.0 + sample.period[rows])
-        # By name, so that the order of the formula's terms does not matter.
-        order = np.argsort(problem.term_names if sample.conventions.orthogonal_terms_by_name else problem.terms)
-        dynamic = np.flatnonzero(np.isin(order, problem.dynamic_columns))
-        for column in (*(sample.x[term] for term in problem.terms[order]), *sample.columns.values(), *further):
+        for column in (*(sample.x[term] for term in problem.terms), *sample.columns.values(), *further):
             column = column[rows] - total(column[rows].sum()) / problem.n_kept  # noqa: PLW2901
             means = np.bincount(units, column, len(sizes)) / sizes
             deviations = column - means[units]
@@ -91,12 +88,12 @@ class Sampling:
             levels.append(means[spells.unit])
             squares.append([deviations @ deviations, column @ column])
         within, whole = np.sqrt(total(np.reshape(squares, (-1, 2))) / problem.n_kept).T
-        firsts = [sample.x[term, spells.first_row] for term in problem.terms[order[dynamic]]]
+        firsts = [sample.x[term, spells.first_row] for term in problem.terms[problem.dynamic_columns]]
         keys = [
             spells.length,
             np.bincount(spells.of_row[rows], sample.y[rows]),
             self._histories,
-            _mixed(firsts, whole[dynamic]),
+            _mixed(firsts, whole[problem.dynamic_columns]),
             _mixed(changes, within * (within > 1e-9 * whole)),
             _mixed(levels, whole),
             np.bincount(spells.unit, self._histories)[spells.unit],
